@@ -1,0 +1,149 @@
+"""How numba kernels are compiled, cached and spread over the cores."""
+
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import count
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from threadpoolctl import threadpool_limits
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+# Everything that lets loops vectorise, but NaN and infinity keep their meaning.
+_FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_PACKAGE = __name__.partition(".")[0]
+
+_log = logging.getLogger(__name__)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, without the GIL, and keep the result on disk."""
+    return _compile(function, "never")
+
+
+def inline(function: Function) -> Function:
+    """Like `kernel`, for a small function in a hot loop: a call would count array references."""
+    return _compile(function, "always")
+
+
+def _compile(function: Function, inlining: str) -> Function:
+    folder = _cache_folder(function.__module__)
+    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+    try:
+        decorate = numba.njit(
+            cache=bool(folder), nogil=True, fastmath=_FAST_MATH, error_model="numpy", inline=inlining
+        )
+        return cast(Function, decorate(function))
+    finally:
+        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+@cache
+def _source_digest(module_name: str) -> str:
+    """Hash a module and those it imports from: numba alone misses a change in a callee's file."""
+    module = sys.modules[module_name]
+    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
+    homes = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    for home in sorted(homes - {module_name}):
+        if home.startswith(f"{_PACKAGE}."):
+            digest.update(_source_digest(home).encode())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _cache_folder(module_name: str) -> str:
+    """A writable folder for this version of a module's kernels, or "" if there is none."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    roots = [
+        Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache) / _PACKAGE,
+        Path(tempfile.gettempdir()) / f"{_PACKAGE}-{os.getuid()}",
+    ]
+    for root in roots:
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            continue
+        # A cache is code, so never load one from a folder that another user made.
+        if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
+            return str(root / f"{_source_digest(module_name)}-numba{numba.__version__}")
+    return ""
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first run is slow."""
+
+    told = False
+
+    def on_start(self, compile_event: Any) -> None:
+        if not self.told and compile_event.data["dispatcher"].__module__.startswith(_PACKAGE):
+            self.told = True
+            _log.warning("Compiling the numba kernels. This takes up to a minute, and only once.")
+
+    def on_end(self, compile_event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+class _Crew:
+    """Threads that sleep when idle. Unlike numba's own, several callers may share them."""
+
+    def __init__(self, threads: int) -> None:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        self.size = threads or cores
+        self.pool = ThreadPoolExecutor(max(self.size - 1, 1), thread_name_prefix="mbga")
+
+
+_crew = _Crew(0)
+
+
+def set_threads(threads: int) -> None:
+    """Use this many threads (0: one a core), and keep BLAS from competing with them."""
+    global _crew
+    _crew = _Crew(threads)
+    threadpool_limits(1, user_api="blas")
+
+
+def thread_count() -> int:
+    """How many threads `in_parallel` uses."""
+    return _crew.size
+
+
+def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
+    """Return `[job(0), ..., job(jobs - 1)]`, computed on all threads; `job` should call a kernel.
+
+    Choose `jobs` from the data, never from the cores, so that every machine sums in one order.
+    """
+    results: list[Any] = [None] * jobs
+    tickets = count()
+
+    def work() -> None:
+        while (index := next(tickets)) < jobs:
+            results[index] = job(index)
+
+    helpers = [_crew.pool.submit(work) for _ in range(min(_crew.size, jobs) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def _new_crew_after_fork() -> None:
+    global _crew
+    _crew = _Crew(_crew.size)
+
+
+os.register_at_fork(after_in_child=_new_crew_after_fork)

@@ -1,0 +1,16 @@
+"""The exceptions that bad input raises. Each message names the cause and the cure."""
+
+
+class MbgaError(ValueError):
+    """Input that cannot be used."""
+
+
+class ScanError(MbgaError):
+    """One scan cannot be used; the stream goes on without it.
+
+    `reason` is a short fixed phrase, under which such scans are counted.
+    """
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(f"{reason}: {detail}" if detail else reason)
+        self.reason = reason

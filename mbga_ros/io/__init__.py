@@ -1,0 +1,1 @@
+"""Bags, files and messages, to and from plain records."""

@@ -1,0 +1,1 @@
+"""The stream: scans, motion, frames, window, map, loops and sensors."""

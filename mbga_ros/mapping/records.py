@@ -1,0 +1,86 @@
+"""What goes into the mapper and what comes out. `T_a_b` is a 4x4 matrix taking frame b to a."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One sweep of one sensor. NaN, infinite and all-zero points may stay in: the mapper drops them."""
+
+    points: np.ndarray  # (N, 3) or (N, 2), in the sensor's frame
+    stamp: float  # seconds, on any clock
+    times: np.ndarray | None = None  # (N,) seconds after `stamp`; negative before it
+    intensity: np.ndarray | None = None  # (N,)
+    colour: np.ndarray | None = None  # (N, 3) uint8
+    sensor: str = "points"  # the same for every scan of one sensor, e.g. its topic
+    frame: str = "sensor"
+    mount: np.ndarray | None = None  # T_base_sensor; None if the sensor is the base
+    wheels: np.ndarray | None = None  # T_odom_base at `stamp`, from wheel odometry
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Where the base was at one scan's stamp, as known when that scan had been aligned."""
+
+    stamp: float
+    sensor: str
+    pose: np.ndarray  # T_map_base; jumps when a loop closes
+    odometry: np.ndarray  # T_odom_base by the scans alone; continuous
+    twist: np.ndarray  # (6,) linear then angular velocity, in the base frame
+    covariance: np.ndarray  # (6, 6) of the step from the last scan: x y z rx ry rz, base frame
+    fit: float  # share of the scan that lies on what was mapped before, 0 to 1
+    degenerate: bool  # the scan left a direction free
+    lost: bool  # the pose is a prediction, and the scan stays out of the map
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points in one frame, with whichever attributes the input had."""
+
+    points: np.ndarray  # (N, 3)
+    intensity: np.ndarray | None = None  # (N,) float32
+    colour: np.ndarray | None = None  # (N, 3) uint8
+    sensor: np.ndarray | None = None  # (N,) uint8, an index into the mapper's sensors
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A row for each scan of the first sensor, or of the next live one while it is silent."""
+
+    stamps: np.ndarray  # (N,)
+    poses: np.ndarray  # (N, 4, 4) T_map_base
+    fit: np.ndarray  # (N,)
+    degenerate: np.ndarray  # (N,) bool
+    lost: np.ndarray  # (N,) bool
+    seconds: np.ndarray  # (N,) spent on the scan
+
+
+@dataclass(frozen=True, eq=False)
+class SensorSummary:
+    """What the mapper knows of one sensor."""
+
+    name: str
+    frame: str
+    scans: int  # used
+    points: int  # in its newest scan
+    rate: float  # Hz, by its stamps; 0 before the second scan
+    timed: bool  # its points carry times
+    planar: bool
+    mount: np.ndarray  # T_base_sensor, refined if it is being calibrated
+    mount_sigma: np.ndarray | None = None  # (6,) x y z rx ry rz, base frame, if calibrated
+
+
+@dataclass(frozen=True, eq=False)
+class MapResult:
+    """Everything that a run has produced so far."""
+
+    trajectory: Trajectory
+    cloud: Cloud  # in the map frame
+    sensors: list[SensorSummary]
+    voxel_size: float
+    max_range: float
+    loops: list[tuple[float, float]] = field(default_factory=list)  # the stamps that each joins
+    refined: bool = False
+    warnings: list[str] = field(default_factory=list)  # each with its cure

@@ -1,0 +1,1 @@
+"""A ray-cast robot with exact ground truth, for the demo, tests and benchmarks."""
