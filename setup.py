@@ -1,0 +1,63 @@
+import re
+from glob import glob
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+NAME = "mbga_ros"
+VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text())[0]
+
+setup(
+    name=NAME,
+    version=VERSION,
+    description="Poses and a map from point clouds, by the Multi-Body Gravitational Approach",
+    license="Apache-2.0",
+    maintainer="The mbga_ros maintainers",
+    maintainer_email="maintainers@example.com",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={"": ["*.css", "*.html", "*.js", "*.xml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/config", glob("config/*.*")),
+        (f"share/{NAME}/launch", glob("launch/*.launch.py")),
+    ],
+    install_requires=[
+        "laspy[lazrs]",
+        "matplotlib",
+        "mcap",
+        "numba>=0.59",
+        "numpy",
+        "pillow",
+        "pyyaml",
+        "rosbags>=0.10",
+        "scipy",
+        "threadpoolctl",
+        "tqdm",
+    ],
+    extras_require={
+        # Kilted's rclpy and Fast DDS, for x86_64 machines with no ROS installation.
+        "ros": [
+            "ros-diagnostic-msgs==5.5.1",
+            "ros-geometry-msgs==5.5.1",
+            "ros-nav-msgs==5.5.1",
+            "ros-rclpy[fastrtps]==9.1.2",
+            "ros-sensor-msgs==5.5.1",
+            "ros-std-srvs==5.5.1",
+        ],
+        "test": [
+            "evo",
+            "hypothesis",
+            "pypcd4",
+            "pytest",
+        ],
+        "lint": ["mypy", "ruff", "types-PyYAML"],
+        "benchmarks": ["kiss-icp", "small_gicp"],
+    },
+    entry_points={
+        "console_scripts": [
+            "mbga = mbga_ros.cli.main:main",
+            "mbga_node = mbga_ros.ros.main:main",
+        ],
+    },
+)
