@@ -1,0 +1,130 @@
+"""Rigid bodies under screened gravity: one in a fixed field, or many that pull on each other."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mbga_ros.core.cells import Cells, posed
+from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.poses import adjoint, inverse, moved, transformed, twist_between, twist_scale
+from mbga_ros.core.screened import feel, overlap, wrench
+from mbga_ros.core.solver import Outcome, System, minimise
+from mbga_ros.core.tree import Tree
+
+_MOST_DENSE_BODIES = 40  # beyond it a sparse factorisation is faster than MINPACK's
+
+
+def extent(cells: Cells) -> tuple[np.ndarray, float]:
+    """The cells' centre of mass, and their RMS distance from it."""
+    shares = cells.mass / cells.mass.sum()
+    centre = shares @ cells.centre
+    squared = ((cells.centre - centre) ** 2).sum(1) + cells.spread[:, (0, 3, 5)].sum(1)
+    return centre, math.sqrt(max(shares @ squared, 0.0))
+
+
+def attract(
+    field: Tree,
+    cells: Cells,
+    pose: np.ndarray,
+    radius: float,
+    side: float,
+    slack: float,
+    iterations: int,
+    stiffness: np.ndarray | None = None,
+    rest: np.ndarray | None = None,
+) -> tuple[np.ndarray, Outcome]:
+    """Let one body settle in a field that does not move; `pose` is T_field_body.
+
+    `side` is that of its finest cells. With `stiffness` (6x6) a spring holds it to the pose `rest`.
+    The energy is minus the overlap, and twists are about the body's origin.
+    """
+
+    def linearise() -> System:
+        placed = posed(cells, pose)
+        pulls = feel(field, placed, slack)
+        hessian, gradient = wrench(placed, pulls, pose[:3, 3].copy())
+        if stiffness is not None and rest is not None:
+            hessian += stiffness
+            gradient += stiffness @ twist_between(rest, pose)
+        return System(hessian, gradient, -overlap(placed, pulls))
+
+    def move(step: np.ndarray) -> None:
+        nonlocal pose
+        pose = moved(pose, step, pose[:3, 3].copy())
+
+    outcome = minimise(linearise, move, twist_scale(radius), side, side / 50, iterations)
+    return pose, outcome
+
+
+def pair_system(
+    trees: Sequence[Tree],
+    cells: Sequence[Cells],
+    poses: np.ndarray,
+    pivots: np.ndarray,
+    pairs: Sequence[tuple[int, int]],
+    slack: float,
+) -> System:
+    """The joint system in which, for each pair (a, b), a's cells feel b's tree.
+
+    Action equals reaction: a pull enters both gradients and the block between the two. List each
+    pair both ways, so that the bias of a curved sheet cancels. Each body's twist is about its
+    pivot, in the common frame. The energy is minus the mass in contact.
+    """
+
+    def pull(index: int) -> tuple[np.ndarray, np.ndarray, float]:
+        a, b = pairs[index]
+        T_b_common = inverse(poses[b])
+        placed = posed(cells[a], T_b_common @ poses[a])
+        pulls = feel(trees[b], placed, slack)
+        hessian, gradient = wrench(placed, pulls, transformed(T_b_common, pivots[a]))
+        frame = T_b_common.copy()
+        frame[:3, 3] = 0
+        action = adjoint(frame)
+        frame[:3, 3] = frame[:3, :3] @ (pivots[b] - pivots[a])
+        both = np.hstack([action, -adjoint(frame)])
+        touching = overlap(placed, pulls) * placed.mass.sum()
+        return both.T @ hessian @ both, both.T @ gradient, touching
+
+    size = 6 * len(poses)
+    if not len(pairs):
+        return System(np.zeros((size, size)), np.zeros(size))
+    blocks, forces, touching = zip(*in_parallel(pull, len(pairs)), strict=True)
+    unknowns = (6 * np.array(pairs)[:, :, None] + np.arange(6)).reshape(-1, 12)
+    places = np.repeat(unknowns, 12, axis=1).ravel(), np.tile(unknowns, 12).ravel()
+    hessian = sparse.coo_matrix((np.ravel(blocks), places), (size, size))
+    return System(
+        hessian.toarray() if len(poses) <= _MOST_DENSE_BODIES else hessian.tocsr(),
+        np.bincount(unknowns.ravel(), np.ravel(forces), size),
+        -sum(touching),
+    )
+
+
+def settle(
+    trees: Sequence[Tree],
+    cells: Sequence[Cells],
+    poses: np.ndarray,
+    pairs: Sequence[tuple[int, int]],
+    side: float,
+    slack: float,
+    tolerance: float,
+    iterations: int,
+) -> tuple[np.ndarray, Outcome]:
+    """Move all bodies together, none being the reference, at cells of at least `side`."""
+    poses = np.array(poses, np.float64)
+    centres, radii = zip(*map(extent, cells), strict=True)
+    pivots = np.empty((len(poses), 3))
+
+    def linearise() -> System:
+        for body, pose in enumerate(poses):
+            pivots[body] = transformed(pose, centres[body])
+        return pair_system(trees, cells, poses, pivots, pairs, slack)
+
+    def move(step: np.ndarray) -> None:
+        for body, twist in enumerate(step.reshape(-1, 6)):
+            poses[body] = moved(poses[body], twist, pivots[body])
+
+    scale = np.concatenate([twist_scale(max(radius, side)) for radius in radii])
+    reach = side * math.sqrt(len(poses))
+    return poses, minimise(linearise, move, scale, reach, tolerance, iterations)

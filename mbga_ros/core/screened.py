@@ -1,0 +1,185 @@
+"""Screened gravity: mass pulls only within a cell's side, and along the normal of its sheet."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.poses import Vector, cross, dot
+from mbga_ros.core.tree import MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
+
+Spread = tuple[float, float, float, float, float, float]
+
+_EMPTY = 1e-6  # of the feeling cell's mass: what rounding leaves in a shadowed cell
+_THINNEST = 0.01  # of the side: no sheet is trusted to be thinner
+_NARROWEST = 0.05  # of the side: mass narrower than this is a line or a point, and has no normal
+_OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the field
+_OUTLIER = 1.0  # in sheet thicknesses: the offset at which a pull has lost half its stiffness
+_ROUGHNESS = 0.1  # the share of a sheet's variance that more points do not average away
+
+
+class Pulls(NamedTuple):
+    """What each cell feels. All is zero for a cell with no mass in range."""
+
+    normal: np.ndarray  # (N, 3)
+    offset: np.ndarray  # from the sheet to the cell, along the normal
+    weight: np.ndarray  # the reweighted stiffness: the energy is about weight * offset^2 / 2
+    contact: np.ndarray  # 1 on the sheet, falling to 0 away from it
+    flatness: np.ndarray  # 1 where the cell and the mass around it form a sheet, 0 in a bush
+    source: np.ndarray  # (N, 8) the tree's cells that pull, ended by -1 if fewer
+    share: np.ndarray  # (N, 8) how far the sheet moves when a unit of that cell's mass moves by 1
+
+
+@inline
+def _adjugate(c: Spread) -> Spread:
+    xx, xy, xz, yy, yz, zz = c
+    return (
+        yy * zz - yz * yz,
+        xz * yz - xy * zz,
+        xy * yz - xz * yy,
+        xx * zz - xz * xz,
+        xy * xz - xx * yz,
+        xx * yy - xy * xy,
+    )
+
+
+@inline
+def _times(c: Spread, v: Vector) -> Vector:
+    return dot((c[0], c[1], c[2]), v), dot((c[1], c[3], c[4]), v), dot((c[2], c[4], c[5]), v)
+
+
+@kernel
+def sheet(c: Spread) -> tuple[Vector, float, float]:
+    """A covariance's smallest eigenvector and two smallest eigenvalues, by inverse iteration.
+
+    It converges slowly only where those two are alike, and there no normal is wanted.
+    """
+    a = _adjugate(c)
+    if a[0] >= a[3] and a[0] >= a[5]:
+        v = (a[0], a[1], a[2])
+    elif a[3] >= a[5]:
+        v = (a[1], a[3], a[4])
+    else:
+        v = (a[2], a[4], a[5])
+    v = _times(a, _times(a, v))
+    shrink = 1 / math.sqrt(dot(v, v))
+    normal = (v[0] * shrink, v[1] * shrink, v[2] * shrink)
+    smallest = dot(normal, _times(c, normal))
+    rest = c[0] + c[3] + c[5] - smallest
+    product = a[0] + a[3] + a[5] - smallest * rest
+    return normal, smallest, (rest - math.sqrt(max(rest * rest - 4 * product, 0.0))) / 2
+
+
+@kernel
+def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
+    """The pull of a tree's mass on cells in the same frame.
+
+    A cell of mass m at x meets the 2^D cells of its own level around it, blended linearly by place
+    into a mass M at y. With n and v the normal and variance of the two together, and r = n.(x - y):
+
+        contact = 1 / (1 + r^2 / (outlier^2 v + slack^2))
+        weight = flatness * contact^2 / (v (1 / m + 1 / M + roughness))
+
+    `slack` is how far off the pose may still be. Masses should be about 1 a point.
+    """
+    count = len(cells.mass)
+    normal, offset, weight = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
+    contact, flatness = np.zeros(count), np.zeros(count)
+    source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
+    slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
+    for row in range(count):
+        level, own = cells.level[row], cells.mass[row]
+        side = tree.leaf * (1 << level)
+        x, y, z = cells.centre[row, 0], cells.centre[row, 1], cells.centre[row, 2]
+        u, v, w = x / side - 0.5, y / side - 0.5, 0.0 if planar else z / side - 0.5
+        i, j, k = math.floor(u), math.floor(v), math.floor(w)
+        u, v, w = u - i, v - j, w - k
+        m = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
+        found = 0
+        for corner in range(4 if planar else 8):
+            di, dj, dk = corner & 1, corner >> 1 & 1, corner >> 2
+            cell = slots[slot_of(slots, keys, cell_key(level, i + di, j + dj, k + dk))]
+            source[row, found] = cell
+            share[row, found] = (u if di else 1 - u) * (v if dj else 1 - v) * (w if dk else 1 - w)
+            found += cell >= 0
+        for index in range(found):
+            at, blend = np.uint32(source[row, index]), share[row, index]
+            m += blend * moments[at, MASS]
+            sx += blend * moments[at, X]
+            sy += blend * moments[at, Y]
+            sz += blend * moments[at, Z]
+            xx += blend * moments[at, XX]
+            xy += blend * moments[at, XY]
+            xz += blend * moments[at, XZ]
+            yy += blend * moments[at, YY]
+            yz += blend * moments[at, YZ]
+            zz += blend * moments[at, ZZ]
+        if m <= _EMPTY * own:
+            source[row, 0] = -1
+            continue
+        if found < 8:
+            source[row, found] = -1
+        per_mass = 1 / m
+        for index in range(found):
+            share[row, index] *= per_mass
+        sx, sy, sz = sx * per_mass, sy * per_mass, sz * per_mass
+        # In units of the side, so that no scale overflows the powers in `sheet`.
+        mine = max(own / (own + m), _OWN_SHARE)
+        theirs, mine = (1 - mine) / side**2, mine / side**2
+        spread, floor = cells.spread, _THINNEST**2
+        n, thickness, width = sheet(
+            (
+                theirs * (xx * per_mass - sx * sx) + mine * spread[row, 0] + floor,
+                theirs * (xy * per_mass - sx * sy) + mine * spread[row, 1],
+                theirs * (xz * per_mass - sx * sz) + mine * spread[row, 2],
+                theirs * (yy * per_mass - sy * sy) + mine * spread[row, 3] + floor,
+                theirs * (yz * per_mass - sy * sz) + mine * spread[row, 4],
+                theirs * (zz * per_mass - sz * sz) + mine * spread[row, 5] + floor + 4.0 * planar,
+            )
+        )
+        flat = 1 - (thickness + _NARROWEST**2) / width
+        if not flat > 0:
+            continue
+        r = dot(n, (x - tree.origin[0] - sx, y - tree.origin[1] - sy, z - tree.origin[2] - sz))
+        variance = thickness * side**2
+        near = 1 / (1 + r * r / (_OUTLIER**2 * variance + slack**2))
+        normal[row, 0], normal[row, 1], normal[row, 2] = n
+        offset[row], contact[row], flatness[row] = r, near, flat
+        weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
+    return Pulls(normal, offset, weight, contact, flatness, source, share)
+
+
+@inline
+def lever(cells: Cells, pulls: Pulls, row: int, pivot: np.ndarray) -> Spread:
+    """How a cell's offset changes with a twist about `pivot`: ((x - pivot) x n, n)."""
+    centre = cells.centre
+    n = (pulls.normal[row, 0], pulls.normal[row, 1], pulls.normal[row, 2])
+    arm = (centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], centre[row, 2] - pivot[2])
+    return cross(arm, n) + n
+
+
+@kernel
+def wrench(cells: Cells, pulls: Pulls, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pulls on a rigid body, summed into H = sum w j j^T and g = sum w r j."""
+    hessian, gradient = np.zeros((6, 6)), np.zeros(6)
+    for row in range(len(cells.mass)):
+        weight = pulls.weight[row]
+        if weight > 0:
+            j = lever(cells, pulls, row, pivot)
+            for a in range(6):
+                gradient[a] += weight * pulls.offset[row] * j[a]
+                for b in range(6):
+                    hessian[a, b] += weight * j[a] * j[b]
+    return hessian, gradient
+
+
+@kernel
+def overlap(cells: Cells, pulls: Pulls) -> float:
+    """The share of the cells' mass that lies on the tree's sheets, 0 to 1."""
+    touching = total = 0.0
+    for row in range(len(cells.mass)):
+        touching += cells.mass[row] * pulls.contact[row] * pulls.flatness[row]
+        total += cells.mass[row]
+    return touching / total if total > 0 else 0.0

@@ -1,0 +1,107 @@
+"""The one solver: reweighted Levenberg-Marquardt, for every potential and any number of bodies.
+
+Kernels reduce all interactions to a small quadratic model, and scipy takes the step on that.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.optimize import leastsq
+from scipy.sparse.linalg import splu
+
+# Of the stiffest direction. Those that nothing holds, such as all bodies together, stay put.
+_LEAST_DAMPING = 1e-11
+_DAMPING_GROWTH = 30.0
+_MINPACK = threading.Lock()  # before scipy 1.15 it keeps its callbacks in a global
+
+
+class System(NamedTuple):
+    """The energy near the present state, with the weights frozen: E + g.x + x.H.x / 2."""
+
+    hessian: Any  # a dense array, or a scipy.sparse matrix for many bodies
+    gradient: np.ndarray
+    energy: float = 0.0
+
+
+class Outcome(NamedTuple):
+    """How a minimisation went."""
+
+    converged: bool
+    energies: list[float]  # before each step
+    system: System  # the last one
+
+
+def minimise(
+    linearise: Callable[[], System],
+    move: Callable[[np.ndarray], None],
+    scale: np.ndarray,
+    reach: float,
+    tolerance: float,
+    iterations: int,
+) -> Outcome:
+    """Reweight and step, until a step moves nothing by more than `tolerance`.
+
+    `scale` is the distance that a unit of each unknown moves the points, and `reach` the longest
+    step, in the norm that it gives, over which one linearisation is trusted.
+    """
+    energies = []
+    for _ in range(iterations):
+        system = linearise()
+        energies.append(system.energy)
+        step = lm_step(system, scale, reach)
+        move(step)
+        if np.abs(step * scale).max() <= tolerance:
+            return Outcome(True, energies, system)
+    return Outcome(False, energies, system)
+
+
+def lm_step(system: System, scale: np.ndarray, reach: float) -> np.ndarray:
+    """The least damped step that stays within `reach`."""
+    gradient = system.gradient / scale
+    if not gradient.any():
+        return gradient
+    if sparse.issparse(system.hessian):
+        shrink = sparse.diags(1 / scale)
+        return _sparse_step(shrink @ system.hessian @ shrink, gradient, reach) / scale
+    return _dense_step(system.hessian / scale / scale[:, None], gradient, reach) / scale
+
+
+def _dense_step(hessian: np.ndarray, gradient: np.ndarray, reach: float) -> np.ndarray:
+    """MINPACK's step on the square-root system |R x + z|^2, with H = R^T R and g = R^T z."""
+    size = len(gradient)
+    damping = _LEAST_DAMPING * hessian.diagonal().max()
+    while 0 < damping < np.inf:
+        hessian.flat[:: size + 1] += damping
+        root, failed = lapack.dpotrf(hessian)
+        if not failed:
+            break
+        damping *= _DAMPING_GROWTH
+    else:
+        raise FloatingPointError("the energy has no finite curvature")
+    target = lapack.dtrtrs(root, gradient, trans=1)[0]
+    with _MINPACK:
+        # From zero, `factor` is the trust radius. ftol=1 stops after one step: weights are stale.
+        return leastsq(
+            lambda step: root @ step + target,
+            np.zeros(size),
+            Dfun=lambda step: root.T,
+            col_deriv=True,
+            ftol=1.0,
+            factor=reach,
+            diag=np.ones(size),
+        )[0]
+
+
+def _sparse_step(hessian: Any, gradient: np.ndarray, reach: float) -> np.ndarray:
+    damping = _LEAST_DAMPING * hessian.diagonal().max()
+    while 0 < damping < np.inf:
+        damped = (hessian + damping * sparse.identity(len(gradient))).tocsc()
+        step = -splu(damped, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(gradient)
+        if np.linalg.norm(step) <= reach:
+            return step
+        damping *= _DAMPING_GROWTH
+    raise FloatingPointError("the energy has no finite curvature")
