@@ -1,0 +1,149 @@
+"""A run as ROS 2 messages, to be published or written to a bag."""
+
+import heapq
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from rosbags import interfaces
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
+from scipy.spatial.transform import Rotation
+
+from mbga_ros.simulation.layouts import LAYOUTS, Layout
+from mbga_ros.simulation.run import EPOCH, Run, Sweep
+
+BASE_FRAME, ODOM_FRAME = "base_link", "odom"
+
+_TYPES = get_typestore(Stores.ROS2_HUMBLE)
+_DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
+_STORAGE = {"mcap": StoragePlugin.MCAP, "sqlite3": StoragePlugin.SQLITE3}
+_BAG_VERSION = 8  # the newest whose metadata Humble reads
+_NEVER = interfaces.QosTime(0, 0)
+_LATCHED = interfaces.Qos(
+    interfaces.QosHistory.KEEP_LAST,
+    1,
+    interfaces.QosReliability.RELIABLE,
+    interfaces.QosDurability.TRANSIENT_LOCAL,
+    _NEVER,
+    _NEVER,
+    interfaces.QosLiveliness.AUTOMATIC,
+    _NEVER,
+    avoid_ros_namespace_conventions=False,
+)
+
+
+class Record(NamedTuple):
+    """One message, and when it is sent."""
+
+    nanoseconds: int
+    topic: str
+    message: Any  # of a rosbags type
+
+    @property
+    def type_name(self) -> str:
+        """For example `sensor_msgs/msg/PointCloud2`."""
+        return str(self.message.__msgtype__)
+
+    def serialized(self) -> bytes:
+        """The message as CDR, which an rclpy publisher takes as it is."""
+        return bytes(_TYPES.serialize_cdr(self.message, self.type_name))
+
+
+def records(run: Run, layout: str | Layout = "ouster") -> Iterator[Record]:
+    """/tf_static, then /tf and every sensor's scans in the order that they are sent."""
+    form = LAYOUTS[layout] if isinstance(layout, str) else layout
+    first = min([0.0, *run.wheel_times[:1]])
+    mounts = [_transform(first, BASE_FRAME, each.frame, each.mount_on_tf) for each in run.sensors]
+    yield Record(_nanoseconds(first), "/tf_static", _new("tf2_msgs/TFMessage", mounts))
+    scans = (_scan_record(sweep, form) for sweep in run.sweeps())
+    yield from heapq.merge(_wheel_records(run), scans, key=lambda record: record.nanoseconds)
+
+
+def write_bag(
+    run: Run, folder: Path, layout: str | Layout = "ouster", storage: str = "mcap"
+) -> Path:
+    """Record the run as a rosbag2 in a new folder. `storage` is `mcap` or `sqlite3`."""
+    connections = {}
+    with Writer(folder, version=_BAG_VERSION, storage_plugin=_STORAGE[storage]) as writer:
+        for record in records(run, layout):
+            if record.topic not in connections:
+                connections[record.topic] = writer.add_connection(
+                    record.topic,
+                    record.type_name,
+                    typestore=_TYPES,
+                    offered_qos_profiles=[_LATCHED] if record.topic == "/tf_static" else [],
+                )
+            writer.write(connections[record.topic], record.nanoseconds, record.serialized())
+    return folder
+
+
+def _wheel_records(run: Run) -> Iterator[Record]:
+    if run.wheels:
+        poses = run.wheel_poses(EPOCH + run.wheel_times)
+        for time, pose in zip(run.wheel_times, poses, strict=True):
+            transforms = [_transform(time, ODOM_FRAME, BASE_FRAME, pose)]
+            yield Record(_nanoseconds(time), "/tf", _new("tf2_msgs/TFMessage", transforms))
+
+
+def _scan_record(sweep: Sweep, layout: Layout) -> Record:
+    message = _laser_scan(sweep) if sweep.sensor.rings == 1 else _point_cloud(sweep, layout)
+    return Record(_nanoseconds(sweep.start + sweep.sensor.delays[-1]), sweep.sensor.topic, message)
+
+
+def _point_cloud(sweep: Sweep, layout: Layout) -> Any:
+    grid = layout.pack(sweep)
+    rows = np.pad(grid.view(np.uint8), ((0, 0), (0, layout.row_padding)))
+    return _new(
+        "sensor_msgs/PointCloud2",
+        header=_header(layout.stamp(sweep), layout.frame_prefix + sweep.sensor.frame),
+        height=grid.shape[0],
+        width=grid.shape[1],
+        fields=[
+            _new("sensor_msgs/PointField", name, offset, _DATATYPES[code], 1)
+            for name, code, offset in layout.fields
+        ],
+        is_bigendian=layout.big_endian,
+        point_step=layout.point_step,
+        row_step=0 if layout.zero_row_step else rows.shape[1],
+        data=rows.ravel(),
+        is_dense=layout.is_dense,
+    )
+
+
+def _laser_scan(sweep: Sweep) -> Any:
+    sensor = sweep.sensor
+    return _new(
+        "sensor_msgs/LaserScan",
+        header=_header(sweep.start, sensor.frame),
+        angle_min=sensor.azimuths[0],
+        angle_max=sensor.azimuths[-1],
+        angle_increment=sensor.azimuths[1] - sensor.azimuths[0],
+        time_increment=sensor.delays[1],
+        scan_time=1 / sensor.rate,
+        range_min=0.05,
+        range_max=sensor.max_range,
+        ranges=np.nan_to_num(sweep.ranges[0], nan=np.inf).astype(np.float32),
+        intensities=sweep.intensity[0],
+    )
+
+
+def _transform(time: float, parent: str, child: str, pose: np.ndarray) -> Any:
+    translation = _new("geometry_msgs/Vector3", *pose[:3, 3])
+    rotation = _new("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
+    transform = _new("geometry_msgs/Transform", translation, rotation)
+    return _new("geometry_msgs/TransformStamped", _header(time, parent), child, transform)
+
+
+def _header(time: float, frame: str) -> Any:
+    stamp = _new("builtin_interfaces/Time", *divmod(_nanoseconds(time), 10**9))
+    return _new("std_msgs/Header", stamp, frame)
+
+
+def _nanoseconds(time: float) -> int:
+    return EPOCH * 10**9 + round(time * 1e9)
+
+
+def _new(name: str, *values: Any, **fields: Any) -> Any:
+    return _TYPES.types[name.replace("/", "/msg/")](*values, **fields)

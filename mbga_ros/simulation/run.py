@@ -1,0 +1,133 @@
+"""A robot with its sensors on a route through a world: the scans, and the truth behind them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mbga_ros.mapping.records import Scan
+from mbga_ros.simulation.routes import Route, Wheels, poses_from
+from mbga_ros.simulation.sensors import Sensor
+from mbga_ros.simulation.world import Solid, World
+
+# The stamp of time 0. A real date, so that code which loses precision on one is found out.
+EPOCH = 1_700_000_000
+# Wheel odometry runs from before the first sweep to after the last, as on a robot.
+_WHEELS_MARGIN = 0.2
+# Steps the solids' reflectivities evenly through their range.
+_GOLDEN_RATIO = 0.618034
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """Every beam of one turn of a sensor, as (rings, columns) grids."""
+
+    sensor: Sensor
+    start: float  # seconds from the start of the run
+    ranges: np.ndarray  # NaN for no return
+    intensity: np.ndarray
+
+    @property
+    def points(self) -> np.ndarray:
+        """(rings, columns, 3), each in the sensor's frame at the moment that it was measured."""
+        return (self.sensor.directions * self.ranges[..., None]).astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One seeded simulation. Vary it with `dataclasses.replace`."""
+
+    world: World
+    route: Route
+    sensors: tuple[Sensor, ...]
+    seconds: float
+    wheels: Wheels | None = None
+    body: tuple[Solid, ...] = ()  # parts of the robot that its sensors see, in the base frame
+    seed: int = 0
+
+    def truth(self, stamps: np.ndarray) -> np.ndarray:
+        """The exact (N, 4, 4) T_world_base at these stamps."""
+        return self.route.poses(np.asarray(stamps, dtype=float) - EPOCH)
+
+    def wheel_poses(self, stamps: np.ndarray) -> np.ndarray:
+        """The (N, 4, 4) T_odom_base that the wheels report at these stamps."""
+        times = np.asarray(stamps, dtype=float) - EPOCH
+        x, y, yaw = (np.interp(times, self.wheel_times, axis) for axis in self._wheel_track)
+        zero = np.zeros_like(x)
+        return poses_from(np.column_stack([x, y, zero]), np.column_stack([zero, zero, yaw]))
+
+    @cached_property
+    def wheel_times(self) -> np.ndarray:
+        """When the wheels report, in seconds from the start."""
+        if self.wheels is None:
+            return np.empty(0)
+        end = self.seconds + max(1 / sensor.rate for sensor in self.sensors) + _WHEELS_MARGIN
+        return np.arange(-_WHEELS_MARGIN, end, 1 / self.wheels.rate)
+
+    @cached_property
+    def _wheel_track(self) -> np.ndarray:
+        if self.wheels is None:
+            raise ValueError("this run has no wheel odometry")
+        random = np.random.default_rng(self.seed)
+        return self.wheels.integrate(self.route.poses(self.wheel_times), random).T.copy()
+
+    def schedule(self) -> list[tuple[int, int]]:
+        """The sensor's index and the turn's number for every sweep, in the order that they end."""
+        sweeps = []
+        for index, sensor in enumerate(self.sensors):
+            for turn in range(round(self.seconds * sensor.rate)):
+                start = sensor.phase + turn / sensor.rate
+                if not sensor.silent[0] <= start < sensor.silent[1]:
+                    sweeps.append((start + sensor.delays[-1], index, turn))
+        return [(index, turn) for _, index, turn in sorted(sweeps)]
+
+    def sweep(self, index: int, turn: int) -> Sweep:
+        """One turn of one sensor. It is the same whichever others have been asked for."""
+        sensor = self.sensors[index]
+        start = sensor.phase + turn / sensor.rate
+        times = start + sensor.delays
+        poses = self.route.poses(times) @ sensor.mount
+        ranges, hits = self.world.cast(poses, times, sensor.directions, sensor.max_range)
+        if self.body:
+            ranges = np.minimum(ranges, self._body_ranges[index])
+        ranges[np.isinf(ranges) | (sensor.blind[0] <= start < sensor.blind[1])] = np.nan
+        random = np.random.default_rng([self.seed, index + 1, turn])
+        ranges += sensor.noise * random.standard_normal(ranges.shape)
+        return Sweep(sensor, start, ranges, self._reflectivity[hits])
+
+    @cached_property
+    def _reflectivity(self) -> np.ndarray:
+        shades = np.arange(1, len(self.world.solids) + 1) * _GOLDEN_RATIO % 1.0
+        return np.append(np.round(40 + 200 * shades), 20).astype(np.float32)  # the ground is last
+
+    @cached_property
+    def _body_ranges(self) -> list[np.ndarray]:
+        grids = []
+        for sensor in self.sensors:
+            poses = np.tile(sensor.mount, (sensor.columns, 1, 1))
+            ranges, hits = World(self.body).cast(poses, sensor.delays, sensor.directions, np.inf)
+            grids.append(np.where(hits >= 0, ranges, np.inf))
+        return grids
+
+    def sweeps(self) -> Iterator[Sweep]:
+        """Every sweep, in the order that a robot would receive them."""
+        return (self.sweep(index, turn) for index, turn in self.schedule())
+
+    def scans(self) -> Iterator[Scan]:
+        """What a `Mapper` takes: each sweep's returns, stamped at its start."""
+        return map(self._scan, self.sweeps())
+
+    def _scan(self, sweep: Sweep) -> Scan:
+        sensor, stamp = sweep.sensor, EPOCH + sweep.start
+        returns = np.flatnonzero(np.isfinite(sweep.ranges))
+        return Scan(
+            points=sweep.points.reshape(-1, 3).take(returns, axis=0),
+            stamp=stamp,
+            times=np.tile(sensor.delays, sensor.rings)[returns] if sensor.delays.any() else None,
+            intensity=sweep.intensity.take(returns),
+            sensor=sensor.topic,
+            frame=sensor.frame,
+            mount=sensor.mount_on_tf,
+            wheels=self.wheel_poses(np.array([stamp]))[0] if self.wheels else None,
+        )
