@@ -36,6 +36,24 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
+class PlacedScan:
+    """A scan that has left the window: what the odometry hands to the atlas."""
+
+    stamp: float
+    pose: np.ndarray  # T_odom_base
+    covariance: np.ndarray  # (6, 6) of the step from the last one: x y z rx ry rz, base frame
+    points: np.ndarray  # (N, 3) float32, base frame, about one a voxel; none if lost or parked
+    intensity: np.ndarray | None = None  # (N,) float32
+    colour: np.ndarray | None = None  # (N, 3) uint8
+    listed: bool = True  # it gets a row in the trajectory
+    fit: float = 1.0
+    degenerate: bool = False
+    lost: bool = False
+    seconds: float = 0.0
+    viewpoint: np.ndarray | None = None  # (3,) the sensor, in the base frame; None: at its origin
+
+
+@dataclass(frozen=True, eq=False)
 class Cloud:
     """Points in one frame, with whichever attributes the input had."""
 

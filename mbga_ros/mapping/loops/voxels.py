@@ -1,0 +1,141 @@
+"""The map's points: one mean a voxel, as rows of float32."""
+
+import math
+
+import numpy as np
+
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.tree import cell_key, hash_table, slot_of
+from mbga_ros.mapping.records import Cloud, PlacedScan
+
+# A row is x y z and the weight, then intensity and colour as far as the input had them.
+WEIGHT, INTENSITY, COLOUR, WIDEST = 3, 4, 5, 8
+_BATCH = 512  # rows looked up before any is averaged, so that their cache misses overlap
+
+
+def rows_of(scan: PlacedScan) -> np.ndarray:
+    """A scan's points as rows. NaN stands for an attribute that it lacks."""
+    width = WIDEST if scan.colour is not None else INTENSITY + (scan.intensity is not None)
+    rows = np.empty((len(scan.points), width), np.float32)
+    _spread(np.ascontiguousarray(scan.points, np.float32), rows)
+    if width > INTENSITY:
+        rows[:, INTENSITY] = np.nan if scan.intensity is None else scan.intensity
+    if scan.colour is not None:
+        rows[:, COLOUR:] = scan.colour
+    return rows
+
+
+def cloud_of(rows: np.ndarray) -> Cloud:
+    """Rows as a cloud. Voxels that only a sensor without an attribute saw get 0 for it."""
+    intensity = colour = None
+    if rows.shape[1] > INTENSITY:
+        intensity = rows[:, INTENSITY].copy()
+        unknown = np.isnan(intensity)
+        intensity[unknown] = 0
+        if unknown.all():
+            intensity = None
+    if rows.shape[1] > COLOUR:
+        colour = np.nan_to_num(rows[:, COLOUR:]).round().astype(np.uint8)
+    return Cloud(np.ascontiguousarray(rows[:, :3]), intensity, colour)
+
+
+class VoxelGrid:
+    """Averages rows by voxel. It grows as needed, and keeps its room when cleared."""
+
+    def __init__(self, side: float, capacity: int) -> None:
+        self._side = side
+        self._slots = hash_table(capacity)
+        self._keys = np.empty(capacity, np.int64)
+        self._rows = np.empty((capacity, INTENSITY), np.float32)
+        self._size = 0
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def rows(self) -> np.ndarray:
+        """A view, which the next `add` changes."""
+        return self._rows[: self._size]
+
+    def add(self, rows: np.ndarray, pose: np.ndarray) -> None:
+        """Average in `rows`, moved by `pose`."""
+        self.reserve(self._size + len(rows), rows.shape[1])
+        self._size = _average(
+            self._slots, self._keys, self._rows, self._size, rows, pose, self._side
+        )
+
+    def clear(self) -> None:
+        self._slots.fill(-1)
+        self._size = 0
+
+    def reserve(self, count: int, width: int) -> None:
+        """Make room for `count` rows of this width."""
+        capacity, had = self._rows.shape
+        if count > capacity:
+            capacity = max(count, 2 * capacity)
+            keys, self._keys = self._keys[: self._size], np.empty(capacity, np.int64)
+            self._keys[: self._size] = keys
+            self._slots = hash_table(capacity)
+            _index(self._slots, keys)
+        elif width <= had:
+            return
+        old, self._rows = self.rows, np.empty((capacity, max(width, had)), np.float32)
+        self.rows[:, :had], self.rows[:, had:] = old, np.nan
+
+
+@kernel
+def _spread(points: np.ndarray, rows: np.ndarray) -> None:
+    for row in range(len(points)):
+        for axis in range(3):
+            rows[row, axis] = points[row, axis]
+        rows[row, WEIGHT] = 1
+
+
+@kernel
+def _index(slots: np.ndarray, keys: np.ndarray) -> None:
+    for voxel in range(len(keys)):
+        slots[slot_of(slots, keys, keys[voxel])] = voxel
+
+
+@kernel
+def _average(
+    slots: np.ndarray,
+    keys: np.ndarray,
+    means: np.ndarray,
+    size: int,
+    rows: np.ndarray,
+    pose: np.ndarray,
+    side: float,
+) -> int:
+    """mean += (row - mean) w / (W + w) in each row's voxel. Returns the new number of voxels."""
+    places, wanted = np.empty((_BATCH, 3), np.float32), np.empty(_BATCH, np.int64)
+    voxels, per_side = np.empty(_BATCH, np.uint32), 1 / side
+    for first in range(0, len(rows), _BATCH):
+        batch = rows[first : first + _BATCH]
+        for row in range(len(batch)):
+            u, v, w = batch[row, 0], batch[row, 1], batch[row, 2]
+            x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3]
+            y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3]
+            z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3]
+            places[row, 0], places[row, 1], places[row, 2] = x, y, z
+            i, j, k = math.floor(x * per_side), math.floor(y * per_side), math.floor(z * per_side)
+            wanted[row] = cell_key(0, i, j, k)
+        for row in range(len(batch)):
+            slot = slot_of(slots, keys, wanted[row])
+            if slots[slot] < 0:
+                slots[slot], keys[size] = size, wanted[row]
+                for column in range(means.shape[1]):
+                    means[size, column] = 0.0 if column <= WEIGHT else np.nan
+                size += 1
+            voxels[row] = slots[slot]
+        for row in range(len(batch)):
+            voxel = voxels[row]
+            means[voxel, WEIGHT] += batch[row, WEIGHT]
+            share = batch[row, WEIGHT] / means[voxel, WEIGHT]
+            for axis in range(3):
+                means[voxel, axis] += share * (places[row, axis] - means[voxel, axis])
+            for column in range(INTENSITY, rows.shape[1]):
+                value, mean = batch[row, column], means[voxel, column]
+                if math.isfinite(value):
+                    means[voxel, column] = mean + share * (value - mean) if mean == mean else value
+    return size
