@@ -25,7 +25,7 @@ setup(
     install_requires=[
         "laspy[lazrs]",
         "matplotlib",
-        "mcap",
+        "lz4",
         "numba>=0.59",
         "numpy",
         "pillow",
@@ -34,6 +34,7 @@ setup(
         "scipy",
         "threadpoolctl",
         "tqdm",
+        "zstandard>=0.15",
     ],
     extras_require={
         # Kilted's rclpy and Fast DDS, for x86_64 machines with no ROS installation.
@@ -48,6 +49,7 @@ setup(
         "test": [
             "evo",
             "hypothesis",
+            "mcap",
             "pypcd4",
             "pytest",
         ],

@@ -48,12 +48,16 @@ class ScanDecoder:
     def decode(self, message: Any, received: float) -> Scan:
         """The scan in a message that arrived at `received` seconds. Raises only ScanError."""
         stamp = self._stamp(header_stamp(message), received)
-        frame = message.header.frame_id.strip().lstrip("/") or self.sensor.strip("/")
+        frame = self.frame(message)
         self._stamps.append(stamp)
         with np.errstate(all="ignore"):
             if hasattr(message, "ranges"):
                 return self._laser_scan(message, stamp, frame)
             return self._cloud(message, stamp, frame)
+
+    def frame(self, message: Any) -> str:
+        """A message's frame as tf2 spells it. Sensors that name none do not share one."""
+        return str(message.header.frame_id.strip().lstrip("/") or self.sensor.strip("/"))
 
     def _stamp(self, stamp: float, received: float) -> float:
         if self.is_unstamped is None:

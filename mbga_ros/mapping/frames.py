@@ -15,6 +15,7 @@ from mbga_ros.mapping.transforms import Transform, TransformSource
 
 USUAL_BASE = "base_link"  # REP 105
 _WHEELS_REACH = 0.15  # seconds that wheel odometry is carried on past its newest sample
+_STOPPED_AFTER = 1.0  # seconds behind a scan, after which a transform is not waited for
 _FRAMES_SHOWN = 20
 
 _log = logging.getLogger(__name__)
@@ -77,19 +78,27 @@ class FrameResolver:
         return not any(_is_just_behind(transform, scan.stamp) for transform in newest)
 
     def _mount(self, base: str, frame: str, stamp: float | None) -> np.ndarray | None:
-        T_frame_sensor = np.eye(4)
-        for _ in self._saved:
-            if frame == base or frame not in self._saved:
-                break
-            frame, T_parent_frame = self._saved[frame]
-            T_frame_sensor = T_parent_frame @ T_frame_sensor
-        if frame == base:
-            return T_frame_sensor
+        parent, T_parent_sensor = self._saved_mount(frame, until=base)
+        if parent == base:
+            return T_parent_sensor
+        base_parent, T_parent_base = self._saved_mount(base, until=parent)
+        if base_parent == parent:  # the base is itself a calibrated sensor
+            return np.asarray(np.linalg.solve(T_parent_base, T_parent_sensor))
         # A fixed mount is often repeated on /tf, at a rate and on a clock of its own.
-        found = self._source.lookup(base, frame, stamp) or self._source.lookup(base, frame, None)
+        found = self._source.lookup(base, parent, stamp) or self._source.lookup(base, parent, None)
         if found is None or not np.isfinite(found.matrix).all():
             return None
-        return np.asarray(found.matrix @ T_frame_sensor)
+        return np.asarray(found.matrix @ T_parent_sensor)
+
+    def _saved_mount(self, frame: str, until: str) -> Mount:
+        """As far up from `frame` as the saved mounts lead."""
+        mount = Mount(frame, np.eye(4))
+        for _ in self._saved:
+            if mount.parent == until or mount.parent not in self._saved:
+                break
+            above = self._saved[mount.parent]
+            mount = Mount(above.parent, above.matrix @ mount.matrix)
+        return mount
 
     def _wheels(self, stamp: float) -> np.ndarray | None:
         if not self.use_wheels:
@@ -129,7 +138,6 @@ class FrameResolver:
 
 def _is_just_behind(transform: Transform | None, stamp: float) -> bool:
     """Whether a moving transform has yet to reach `stamp`, but is not so old as to have stopped."""
-    stopped_after = 1.0
     if transform is None or transform.stamp is None:
         return False
-    return 1e-6 < stamp - transform.stamp < stopped_after
+    return 1e-6 < stamp - transform.stamp < _STOPPED_AFTER

@@ -1,0 +1,48 @@
+# Every parameter at its default, for the node (params_file:=FILE) and for `mbga map --params FILE`.
+# Copy this file and keep what you change. Units are metres and seconds.
+/**:
+  ros__parameters:
+    # --- Inputs
+    # PointCloud2 topics; the first is the reference sensor. Left unset here, so that setting
+    # scan_topics alone drops it.
+    # cloud_topics: ["points"]
+    # LaserScan topics. [""] means none, since ROS cannot type [].
+    scan_topics: [""]
+
+    # --- Frames, as in REP 105
+    map_frame: "map"
+    odom_frame: "odom"
+    # The frame whose pose is estimated. Empty: base_link if TF links it to the sensor, else the
+    # first sensor's frame.
+    base_frame: ""
+    # False is for feeding a filter: publish no TF, and do not predict from odom -> base.
+    publish_tf: true
+
+    # --- Mapping
+    # How many scans are aligned jointly, 1 to 32.
+    window_size: 4
+    # The resolution. 0: derived from the data, and logged.
+    voxel_size: 0.0
+    # Points nearer to their sensor, or farther from it, are dropped. 0: derived from the data.
+    min_range: 0.0
+    max_range: 0.0
+    # What a point weighs: "density" (less where points are dense), "uniform" or "intensity".
+    masses: "density"
+    # Close loops; `mbga map` also ends with a joint refinement of the whole run.
+    loop_closure: true
+    # Threads for the alignment. 0: one a core.
+    threads: 0
+
+    # --- Several sensors
+    # Refine the other sensors' mounts against the first, while driving.
+    calibrate_extrinsics: false
+    # An earlier run's extrinsics.yaml, whose mounts are used instead of those in TF.
+    extrinsics_file: ""
+
+    # --- Saving
+    # Where the node saves its files; empty, it saves nothing. `mbga map` takes -o instead.
+    output_dir: ""
+    # A further format for the saved map: "ply" or "laz". map.pcd is always written.
+    map_format: "pcd"
+    # Time between the node's saves. 0: only on request and at shutdown.
+    save_interval: 60.0
