@@ -29,6 +29,7 @@ setup(
         "numba>=0.59",
         "numpy",
         "pillow",
+        "python-neo-lzf",
         "pyyaml",
         "rosbags>=0.10",
         "scipy",

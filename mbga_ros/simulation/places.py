@@ -1,6 +1,7 @@
 """The worlds that the scenarios play in. Sizes are in metres."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def offices(track: Track, seed: int) -> World:
     solids = [box(0.0, 0.0, (23.0, 11.0, 3.0))]
     for side in (-1, 1):
         edges = np.linspace(-18.0, 18.0, 8) + np.pad(random.uniform(-1.2, 1.2, 6), 1)
-        for left, right in zip(edges[:-1], edges[1:], strict=True):
+        for left, right in pairwise(edges):
             door = random.uniform(left + 0.8, right - 0.8)
             for start, end in ((left, door - 0.5), (door + 0.5, right)):
                 solids.append(box((start + end) / 2, side * 8.5, (end - start, _PARTITION, 3.0)))
