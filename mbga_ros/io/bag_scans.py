@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.bag import CLOUD_TYPE, Bag
-from mbga_ros.io.messages import ScanDecoder, header_stamp
+from mbga_ros.io.messages import header_stamp
 from mbga_ros.io.recording import Recording, Skipped
 from mbga_ros.io.storage.blocks import RawMessage
 from mbga_ros.io.topics import absolute, scan_topics, tf_topics
@@ -54,7 +54,6 @@ class BagScans(Recording):
             replace(parameters, cloud_topics=clouds, scan_topics=lasers),
             FrameResolver(self._transforms, parameters, saved),
         )
-        self._decoders = {name: ScanDecoder(name) for name in sensors}
         self._moving, self._static = tf_topics(self._bag, sensors[0])
         self._held: dict[str, deque[_Held]] = {name: deque() for name in sensors}
         self._held_bytes = 0
@@ -70,13 +69,6 @@ class BagScans(Recording):
 
     def close(self) -> None:
         self._bag.close()
-
-    def warnings(self) -> list[str]:
-        decoding = [text for decoder in self._decoders.values() for text in decoder.warnings]
-        return super().warnings() + decoding
-
-    def point_times(self) -> dict[str, str]:
-        return {name: decoder.point_times for name, decoder in self._decoders.items()}
 
     def scans(self) -> Iterator[Scan | Skipped]:
         self._look_ahead()

@@ -4,13 +4,14 @@ import logging
 import math
 from collections import deque
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.cloud_layout import MAX_POINTS, CloudFields
-from mbga_ros.io.point_times import UnusableTimes, read_times, time_columns
+from mbga_ros.io.point_times import Columns, UnusableTimes, read_times, time_columns
 from mbga_ros.mapping.records import Scan
 
 _YOUNG_CLOCK = 60.0  # seconds; on a clock this young, as in simulation, 0 is a real time
@@ -49,7 +50,6 @@ class ScanDecoder:
         """The scan in a message that arrived at `received` seconds. Raises only ScanError."""
         stamp = self._stamp(header_stamp(message), received)
         frame = self.frame(message)
-        self._stamps.append(stamp)
         with np.errstate(all="ignore"):
             if hasattr(message, "ranges"):
                 return self._laser_scan(message, stamp, frame)
@@ -75,26 +75,27 @@ class ScanDecoder:
             raise ScanError("zero stamp", "have the driver stamp every message")
         return stamp
 
-    def _longest_sweep(self) -> float:
-        stamps = list(self._stamps)
-        period = max((b - a for a, b in zip(stamps, stamps[1:], strict=False)), default=0.0)
+    def _longest_sweep(self, stamp: float) -> float:
+        """Note a scan's stamp, and return how long a sweep can last at the rate so far."""
+        self._stamps.append(stamp)
+        period = max((b - a for a, b in pairwise(self._stamps)), default=0.0)
         shortest, longest = _SWEEP_LIMITS
         return min(max(2.5 * period, shortest), longest) if period > 0 else _FIRST_SWEEP
 
     def _cloud(self, message: Any, stamp: float, frame: str) -> Scan:
         fields = CloudFields(message)
         points = fields.points()
-        times = self._cloud_times(fields, points, stamp)
+        times = self.cloud_times(fields.column, points, stamp)
         return Scan(points, stamp, times, fields.intensity(), fields.colour(), self.sensor, frame)
 
-    def _cloud_times(
-        self, fields: CloudFields, points: np.ndarray, stamp: float
-    ) -> np.ndarray | None:
+    def cloud_times(self, columns: Columns, points: np.ndarray, stamp: float) -> np.ndarray | None:
+        """Each point's seconds after `stamp`, if the next cloud has a usable time field."""
+        longest_sweep = self._longest_sweep(stamp)
         problem = None
-        for name, column in time_columns(fields):
+        for name, column in time_columns(columns):
             unit = self._units.get(name)
             try:
-                times = read_times(name, column, points, stamp, self._longest_sweep(), unit)
+                times = read_times(name, column, points, stamp, longest_sweep, unit)
             except UnusableTimes as error:
                 problem = problem or error
                 continue
@@ -125,8 +126,8 @@ class ScanDecoder:
         points = np.empty((len(beams), 2), np.float32)
         points[:, 0], points[:, 1] = ranges[beams] * np.cos(angles), ranges[beams] * np.sin(angles)
 
-        times = None
-        if 0 < abs(message.time_increment) * len(ranges) <= self._longest_sweep():
+        times, longest_sweep = None, self._longest_sweep(stamp)
+        if 0 < abs(message.time_increment) * len(ranges) <= longest_sweep:
             times = (message.time_increment * beams).astype(np.float32)
             self._found_times("time_increment")
         elif message.time_increment != 0:

@@ -30,6 +30,8 @@ def load_parameters(path: Path | None, assignments: Sequence[str] = ()) -> Param
 def read_parameter_file(path: str | Path) -> dict[str, Any]:
     """What a file sets for our node, for `Parameters.from_mapping`. Raises MbgaError."""
     content = read_yaml(Path(path))
+    if not content:
+        raise MbgaError(f"{path} is empty; {_SHAPE}")
     if not isinstance(content, dict):
         raise MbgaError(f"{path} is not a parameter file; {_SHAPE}, with a space after the colon")
     sections = list(_sections(content, "", path))

@@ -1,11 +1,12 @@
 """Per-point time in any driver's convention, with its unit and origin told from the values."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.io.cloud_layout import CloudFields
+Columns = Callable[[str], np.ndarray | None]  # a cloud's field by its name in lower case
 
 _NAMES = (
     "t",
@@ -46,11 +47,11 @@ class PointTimes(NamedTuple):
         return f"field {self.field}, {_UNITS[self.unit]}, {origin}"
 
 
-def time_columns(fields: CloudFields) -> list[tuple[str, np.ndarray]]:
+def time_columns(columns: Columns) -> list[tuple[str, np.ndarray]]:
     """Each field that may hold a time, by name, the likeliest first."""
-    found = [(name, column) for name in _NAMES if (column := fields.column(name)) is not None]
+    found = [(name, column) for name in _NAMES if (column := columns(name)) is not None]
     for whole, part in _SPLIT_NAMES:
-        seconds, nanoseconds = fields.column(whole), fields.column(part)
+        seconds, nanoseconds = columns(whole), columns(part)
         if seconds is not None and nanoseconds is not None:
             found.append((f"{whole} + {part}", seconds + 1e-9 * nanoseconds.astype(np.float64)))
     return found

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mbga_ros.errors import ScanError
+from mbga_ros.io.messages import ScanDecoder
 from mbga_ros.mapping.frames import FrameResolver
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import Scan
@@ -32,6 +33,7 @@ class Recording(ABC):
         self.count = count  # of scans, usable or not
         self.parameters = parameters  # with the topics that are read
         self.frames = frames
+        self._decoders = {name: ScanDecoder(name) for name in sensors}
         self._warnings: list[str] = []
 
     @abstractmethod
@@ -43,11 +45,11 @@ class Recording(ABC):
 
     def warnings(self) -> list[str]:
         """What was amiss so far, each with its cure."""
-        return list(self._warnings)
+        return self._warnings + [text for each in self._decoders.values() for text in each.warnings]
 
     def point_times(self) -> dict[str, str]:
         """How each sensor gives per-point time, in words."""
-        return dict.fromkeys(self.sensors, "none")
+        return {name: decoder.point_times for name, decoder in self._decoders.items()}
 
     def warn(self, text: str) -> None:
         """Say something once, and keep it for the report."""

@@ -1,6 +1,5 @@
 """YAML as people type and save it. Scalars stay text, for the caller knows what each must be."""
 
-import codecs
 import json
 import re
 from pathlib import Path
@@ -9,16 +8,12 @@ from typing import Any
 import yaml
 
 from mbga_ros.errors import MbgaError
+from mbga_ros.io.text import marked_encoding
 
 MAX_BYTES = 1 << 20  # a whole robot's parameters take a twentieth of this
 _DEEPEST = 16  # levels of nesting
 _NULLS = ("", "~", "null", "Null", "NULL")
 _CURLY_QUOTES = "\u2018\u2019\u201c\u201d"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_yaml(path: Path) -> Any:
@@ -30,13 +25,15 @@ def read_yaml(path: Path) -> Any:
         raise MbgaError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise MbgaError(f"{path} is larger than the limit of 1 MB; is it the right file?")
-    return parse_yaml(_decode(raw), str(path))
+    # Another code page does no harm in a comment, and is refused in a value.
+    return parse_yaml(raw.decode(marked_encoding(raw) or "utf-8", "replace"), str(path))
 
 
 def parse_yaml(text: str, source: str) -> Any:
     """Like `read_yaml`, for text that came from `source`."""
     # Web pages indent with no-break spaces, and editors leave tabs at the ends of lines.
-    lines = (line.rstrip(" \t\r") for line in text.replace("\xa0", " ").split("\n"))
+    text = re.sub(r"""(?m)^[^"'\n]+""", lambda start: start[0].replace("\xa0", " "), text)
+    lines = (line.rstrip(" \t\r") for line in text.split("\n"))
     events = yaml.parse("\n".join(lines), yaml.BaseLoader)
     try:
         starts = (event for event in events if isinstance(event, yaml.NodeEvent))
@@ -61,14 +58,6 @@ def yaml_text(value: Any) -> str:
         return f"[{', '.join(map(yaml_text, value))}]"
     # YAML 1.1 reads 1e-05 as text, and 1.0e-05 as a number.
     return re.sub(r"^(-?\d+)e", r"\1.0e", json.dumps(value))
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    # Another code page does no harm in a comment, and is refused in a value.
-    return raw.decode(encoding, "replace")
 
 
 def _build(event: Any, events: Any, depth: int) -> Any:

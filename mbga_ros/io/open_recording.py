@@ -1,0 +1,26 @@
+"""Tells a bag from a folder of scans."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.bag_files import bag_files, listed_files
+from mbga_ros.io.bag_scans import BagScans
+from mbga_ros.io.extrinsics import read_extrinsics
+from mbga_ros.io.folder_scans import FolderScans
+from mbga_ros.io.recording import Recording
+from mbga_ros.mapping.parameters import Parameters
+
+
+def open_recording(path: Path, topics: Sequence[str], parameters: Parameters) -> Recording:
+    """The scans at `path`, on `topics` if any are given. Raises MbgaError."""
+    saved = read_extrinsics(parameters.extrinsics_file)
+    try:
+        if not path.is_dir() or bag_files(path) or listed_files(path):
+            return BagScans(path, topics, parameters, saved)
+        recording = FolderScans(path, parameters, saved)
+    except OSError as error:
+        raise MbgaError(f"cannot read {path}: {error.strerror}") from None
+    if topics:
+        raise MbgaError(f"{path} is a folder of scan files, which has no topics; drop --topic")
+    return recording
