@@ -1,0 +1,212 @@
+"""report.html for a mapping run."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mbga_ros.mapping.records import MapResult, Trajectory
+from mbga_ros.report import markup
+from mbga_ros.report.drawing import chart, path_data, scene, stretches
+from mbga_ros.report.markup import Html, counted, join, key, section, table, tag
+from mbga_ros.report.pictures import (
+    DEGENERATE_COLOUR,
+    LOOP_COLOUR,
+    LOST_COLOUR,
+    PATH_COLOUR,
+    MapViews,
+    Projection,
+)
+from mbga_ros.report.raster import height_colours
+
+_LOW_FIT = 0.5  # below it, most of a scan lies off the map
+_MUCH = 0.2  # share of the scans
+_SOME = 0.02  # a few skipped scans, as at the start of most bags, do not harm a map
+_MOST_STRETCHES = 2000  # drawn of one kind; more would lie on top of each other
+
+
+def map_page(result: MapResult, report: dict[str, Any]) -> str:
+    """One file that opens offline. `report` is the content of report.json."""
+    return markup.page(
+        "mbga map",
+        report["input"],
+        _verdict(report),
+        _figures(report),
+        _map(result),
+        markup.warnings_section(report["warnings"]),
+        _scans(result.trajectory),
+        _sensors(report),
+        _skipped(report),
+        _settings(report),
+    )
+
+
+def _verdict(report: dict[str, Any]) -> Html:
+    scans, fit = report["scans"], report["fit"]["median"] or 0.0
+    poses, lost = scans["poses"], scans["lost"]
+    if poses < 2:
+        cure = "A map needs at least two. Check the topic, and the warnings below."
+        return markup.verdict("poor", f"Only {counted(poses, 'scan')} could be used.", [cure])
+    doubts = []
+    if lost:
+        doubts.append(
+            f"Tracking was lost for {lost:,} of {poses:,} scans, shown in red. Their poses are "
+            "predictions. Move more slowly there, or add wheel odometry."
+        )
+    if scans["degenerate"]:
+        doubts.append(
+            f"In {scans['degenerate']:,} of {poses:,} scans, shown in orange, the surroundings "
+            "left a direction free, as a bare corridor does. Distances there rest on the wheels "
+            "or on the motion so far; add wheel odometry if there is none."
+        )
+    if fit < _LOW_FIT:
+        doubts.append(
+            f"Only {fit:.0%} of a typical scan lies on the map. Look for doubled walls, and check "
+            "the sensors' mounts and per-point times."
+        )
+    if scans["skipped"] > _SOME * scans["read"]:
+        doubts.append(
+            f"{scans['skipped']:,} of {scans['read']:,} scans were skipped; the reasons are below."
+        )
+    if report["interrupted"]:
+        doubts.append("The run was interrupted, so the map ends early. Run it again for the rest.")
+    notes = [f"See {counted(len(report['warnings']), 'warning')} below."] * bool(report["warnings"])
+    if lost > _MUCH * poses or fit < _LOW_FIT / 2:
+        return markup.verdict("poor", "Do not rely on this map.", doubts + notes)
+    if doubts:
+        return markup.verdict("fair", "Check this map before you use it.", doubts + notes)
+    summary = f"Tracking held for all {poses:,} scans, and {fit:.0%} of a typical one fits the map."
+    return markup.verdict("good", "This map looks good.", [" ".join([summary, *notes])])
+
+
+def _figures(report: dict[str, Any]) -> Html:
+    minutes, seconds = divmod(round(report["duration"] or 0), 60)
+    return markup.figures(
+        {
+            "Scans used": f"{report['scans']['used']:,}",
+            "Recording": f"{minutes} min {seconds} s" if minutes else f"{seconds} s",
+            "Path": f"{report['path_length'] or 0:,.1f} m",
+            "Map points": f"{report['map_points']:,}",
+            "Loop closures": f"{len(report['loops']):,}",
+            "Median time a scan": f"{1000 * (report['timings']['scan_median'] or 0):,.1f} ms",
+        }
+    )
+
+
+def _map(result: MapResult) -> Html:
+    views = MapViews(result)
+    legend = [
+        key("trajectory, from the ring to the dot", PATH_COLOUR),
+        key("loop closure", LOOP_COLOUR),
+        key("degenerate", DEGENERATE_COLOUR),
+        key("lost", LOST_COLOUR),
+    ]
+    if views.heights:
+        ramp = ",".join(map(markup.css_colour, height_colours()))
+        label = "height, {:.1f} to {:.1f} m; brighter is denser".format(*views.heights)
+        legend.append(key(label, f"linear-gradient(90deg,{ramp})"))
+    scenes = (
+        scene(each.picture, each.view, "m", each.label, *_route(result, each))
+        for each in (views.from_above(), views.from_the_side())
+    )
+    return tag("section", *scenes, tag("p", *legend, class_="legend"), class_="panel")
+
+
+def _route(result: MapResult, projection: Projection) -> list[Html]:
+    trajectory, (x, y) = result.trajectory, projection.path
+    if len(x) == 0:
+        return []
+    marks = [tag("path", d=path_data(x, y), stroke=PATH_COLOUR, class_="route")]
+    for flags, colour, name in (
+        (trajectory.degenerate, DEGENERATE_COLOUR, "degenerate"),
+        (trajectory.lost, LOST_COLOUR, "lost"),
+    ):
+        if runs := stretches(flags):
+            shown = runs[:: len(runs) // _MOST_STRETCHES + 1]
+            parts = (slice(max(first - 1, 0), last + 1) for first, last in shown)
+            data = "".join(path_data(x[part], y[part]) for part in parts)
+            marks.append(tag("path", d=data, stroke=colour, class_=f"route {name}"))
+    for stamps in result.loops:
+        ends = np.searchsorted(trajectory.stamps, stamps).clip(max=len(x) - 1)
+        first, second = np.subtract(stamps, trajectory.stamps[0])
+        marks.append(
+            tag(
+                "g",
+                tag("title", f"Loop closure between {first:.1f} s and {second:.1f} s"),
+                tag("path", d=path_data(x[ends], y[ends])),
+                *(_circle(x[end], y[end], 3.5) for end in ends),
+                stroke=LOOP_COLOUR,
+                class_="loop",
+            )
+        )
+    return [*marks, _circle(x[0], y[0], 6, class_="start"), _circle(x[-1], y[-1], 4, class_="end")]
+
+
+def _circle(x: float, y: float, radius: float, **attributes: str) -> Html:
+    return tag("circle", cx=f"{x:.1f}", cy=f"{y:.1f}", r=radius, **attributes)
+
+
+def _scans(trajectory: Trajectory) -> Html:
+    if len(trajectory.stamps) == 0:
+        return Html()
+    times, milliseconds = trajectory.stamps - trajectory.stamps[0], 1000 * trajectory.seconds
+    bands = [(trajectory.degenerate, DEGENERATE_COLOUR), (trajectory.lost, LOST_COLOUR)]
+    slowest = 1.05 * float(np.nan_to_num(milliseconds).max())
+    axis = "seconds into the run"
+    charts = (
+        chart("Fit: % of the scan on the map", axis, times, 100 * trajectory.fit, (0, 100), bands),
+        chart("Time taken, ms", axis, times, milliseconds, (0, slowest), bands),
+    )
+    return section("Each scan", tag("div", *charts, class_="pair"))
+
+
+def _sensors(report: dict[str, Any]) -> Html:
+    rows = [
+        (
+            tag("code", sensor["name"]),
+            tag("code", sensor["frame"]),
+            "planar" if sensor["planar"] else "3D",
+            f"{sensor['scans']:,}",
+            f"{sensor['rate'] or 0:.1f} Hz",
+            f"{sensor['points']:,}",
+            sensor["point_times"],
+            _mount(sensor),
+        )
+        for sensor in report["sensors"]
+    ]
+    mount = f"Mount in {report['base_frame'] or 'the base frame'}"
+    headings = ("Sensor", "Frame", "Kind", "Scans", "Rate", "Points", "Per-point time", mount)
+    return section("Sensors", table(headings, rows))
+
+
+def _mount(sensor: dict[str, Any]) -> Html:
+    def triple(values: np.ndarray, digits: int) -> str:
+        return " ".join(f"{value:.{digits}f}" for value in np.round(values, digits) + 0.0)
+
+    matrix = Rotation.from_quat(sensor["quat_xyzw"]).as_matrix()
+    # Not as_euler, which warns when a sensor looks straight up or down.
+    sines, cosines = (matrix[2, 1], -matrix[2, 0], matrix[1, 0]), matrix[[2, 0, 0], [2, 0, 0]]
+    cosines[1] = np.hypot(matrix[0, 0], matrix[1, 0])
+    angles = np.degrees(np.arctan2(sines, cosines))
+    lines = [f"xyz {triple(sensor['xyz'], 3)} m", f"rpy {triple(angles, 2)}°"]
+    if sensor["sigma"]:
+        sigma = np.array(sensor["sigma"], dtype=float)
+        lines.append(f"calibrated to ± {triple(sigma[:3], 3)} m")
+        lines.append(f"and ± {triple(np.degrees(sigma[3:]), 2)}°")
+    return join(tag("div", line, class_="unbroken") for line in lines)
+
+
+def _skipped(report: dict[str, Any]) -> Html:
+    rows = [(reason, f"{count:,}") for reason, count in report["skipped"].items()]
+    return section("Skipped scans", table(("Reason", "Scans"), rows)) if rows else Html()
+
+
+def _settings(report: dict[str, Any]) -> Html:
+    rows = [(tag("code", name), tag("code", value)) for name, value in report["parameters"].items()]
+    made = (
+        f"Made by mbga {report['mbga_version']}, with voxels of {report['voxel_size'] or 0:.3g} m "
+        f"and a range of {report['max_range'] or 0:.3g} m. "
+        f"The whole run was {'' if report['refined'] else 'not '}refined jointly."
+    )
+    listing = tag("details", tag("summary", "Parameters"), table(("Name", "Value"), rows))
+    return section("Settings", tag("p", made), listing)

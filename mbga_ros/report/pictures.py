@@ -1,0 +1,111 @@
+"""The map seen from above and from the side."""
+
+import io
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.mapping.records import MapResult
+from mbga_ros.report import raster
+from mbga_ros.report.drawing import round_step, stretches
+
+PATH_COLOUR, DEGENERATE_COLOUR, LOST_COLOUR, LOOP_COLOUR = (
+    "#ffffff",
+    "#ffa928",
+    "#ff4d5e",
+    "#f07dff",
+)
+
+_WIDTH = 1100
+_HEIGHTS_ABOVE, _HEIGHTS_BESIDE = (300, 720), (110, 360)
+_COARSEST = 550  # pixels across; a sparse map is drawn this coarsely, to look solid
+_OVERSAMPLING = 2  # Pillow's lines are jagged, so they are drawn large and shrunk
+
+
+class Projection(NamedTuple):
+    """One view of the map."""
+
+    picture: raster.Picture
+    view: raster.View
+    path: tuple[np.ndarray, np.ndarray]  # the trajectory's columns and rows in `view`
+    label: str
+
+
+class MapViews:
+    """Turns a map so that up is up and its longer side lies across the page."""
+
+    def __init__(self, result: MapResult) -> None:
+        points = raster.thinned(result.cloud.points)
+        positions = result.trajectory.poses[:, :3, 3]
+        self._voxel_size = result.voxel_size
+        self._points, self._path, self._extents = {}, {}, {}
+        self._across, self._away, self._up = ("x", "z", "-y") if _is_optical(result) else "xyz"
+        for name in (self._across, self._away, self._up):
+            axis, sign = "xyz".index(name[-1]), -1 if name[0] == "-" else 1
+            self._add(name, sign * points[:, axis].astype(np.float32), sign * positions[:, axis])
+        if np.ptp(self._extents[self._away]) > 1.2 * np.ptp(self._extents[self._across]):
+            name = self._across
+            self._add(f"-{name}", -self._points[name], -self._path[name])
+            self._across, self._away = self._away, f"-{name}"
+        low, high = raster.extent(self._points[self._up])
+        self.heights = (low, high) if high - low > result.voxel_size else None  # None if flat
+        self._levels = np.full(len(points), 0.4, np.float32)
+        if self.heights:
+            self._levels = ((self._points[self._up] - low) / (high - low)).clip(0, 1)
+
+    def _add(self, name: str, points: np.ndarray, path: np.ndarray) -> None:
+        self._points[name], self._path[name] = points, path
+        self._extents[name] = raster.extent(points, path)
+
+    def from_above(self) -> Projection:
+        """The plan."""
+        return self._project("From above", self._away, _HEIGHTS_ABOVE)
+
+    def from_the_side(self) -> Projection:
+        """The elevation."""
+        return self._project("From the side", self._up, _HEIGHTS_BESIDE)
+
+    def _project(self, title: str, up: str, heights: tuple[int, int]) -> Projection:
+        across = self._across
+        view = raster.frame(self._extents[across], self._extents[up], _WIDTH, heights)
+        half_voxels = 2 * view.pixel * _WIDTH / (self._voxel_size or view.pixel)
+        grid = view.resampled(int(np.clip(half_voxels, _COARSEST, _WIDTH)))
+        picture = raster.x_ray(grid, self._points[across], self._points[up], self._levels)
+        label = f"{title}: {across} to the right, {up} up the page"
+        return Projection(picture, view, view.place(self._path[across], self._path[up]), label)
+
+
+def _is_optical(result: MapResult) -> bool:
+    """Whether the map is in a camera's optical frame, where y points down."""
+    return any(
+        "optical" in sensor.frame.lower() and np.allclose(sensor.mount[:3, :3], np.eye(3))
+        for sensor in result.sensors[:1]
+    )
+
+
+def map_picture(result: MapResult) -> bytes:
+    """The map from above, with its trajectory and a scale bar, as a PNG file."""
+    from PIL import Image, ImageDraw
+
+    picture, view, path, _ = MapViews(result).from_above()
+    size = (view.width * _OVERSAMPLING, view.height * _OVERSAMPLING)
+    image = Image.fromarray(picture.palette[picture.indices]).resize(size, Image.Resampling.BICUBIC)
+    draw = ImageDraw.Draw(image)
+    line = np.column_stack(path) * _OVERSAMPLING
+    for flags, colour in (
+        (np.isfinite(line).all(axis=1), PATH_COLOUR),
+        (result.trajectory.degenerate, DEGENERATE_COLOUR),
+        (result.trajectory.lost, LOST_COLOUR),
+    ):
+        for first, last in stretches(flags):
+            part = line[max(first - 1, 0) : last + 1].ravel().tolist()
+            draw.line(part, colour, 2 * _OVERSAMPLING, joint="curve")
+    image = image.reduce(_OVERSAMPLING)
+    draw = ImageDraw.Draw(image)
+    length = round_step(view.pixel * view.width / 6)
+    end, level = 16 + round(length / view.pixel), view.height - 14
+    draw.line([16, level - 5, 16, level, end, level, end, level - 5], PATH_COLOUR)
+    draw.text((end + 8, level - 9), f"{length:g} m", PATH_COLOUR)
+    file = io.BytesIO()
+    image.save(file, "PNG")
+    return file.getvalue()
