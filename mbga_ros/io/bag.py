@@ -23,15 +23,14 @@ TF_TYPE = "tf2_msgs/msg/TFMessage"
 _OLD_TF_TYPE = "tf/msg/tfMessage"  # the same bytes under ROS 1's first name for them
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _READERS = {mcap.MAGIC: mcap.McapFile, ros1.MAGIC: ros1.Ros1File, sqlite.MAGIC: sqlite.SqliteFile}
+# The messages read here are the same in every distribution, so a bag need not define them.
+_TYPES = get_typestore(Stores.ROS2_HUMBLE)
 
 _log = logging.getLogger(__name__)
 
 
 @cache
-def _types(encoding: str) -> Typestore:
-    """The standard messages. Those read here have never changed, so a bag need not define them."""
-    if encoding != "ros1":
-        return get_typestore(Stores.ROS2_HUMBLE)
+def _ros1_types() -> Typestore:
     store = get_typestore(Stores.ROS1_NOETIC)
     if TF_TYPE not in store.types:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPE))
@@ -96,11 +95,10 @@ class Bag:
     def deserialize(self, message: RawMessage) -> Any:
         """A standard message, whose arrays are views of the raw bytes. Raises ScanError."""
         topic = self.topics[message.topic]
-        store = _types(topic.encoding)
         try:
             if topic.encoding == "ros1":
-                return store.deserialize_ros1(message.data, topic.type)
-            return store.deserialize_cdr(_unpacked(message.data), topic.type)
+                return _ros1_types().deserialize_ros1(message.data, topic.type)
+            return _TYPES.deserialize_cdr(_unpacked(message.data), topic.type)
         except Exception:  # the generated parsers raise whatever the bytes lead them to
             raise _unreadable(topic) from None
 
@@ -109,7 +107,7 @@ class Bag:
         topic = self.topics[message.topic]
         try:
             if topic.encoding == "ros1":
-                return bytes(_types("cdr").ros1_to_cdr(message.data, topic.type))
+                return bytes(_TYPES.ros1_to_cdr(message.data, topic.type))
             return bytes(_unpacked(message.data))
         except Exception:
             raise _unreadable(topic) from None

@@ -44,6 +44,7 @@ class FrameResolver:
         self._odom = parameters.odom_frame
         self._saved = dict(saved or {})
         self._first_sensor = first_sensor
+        self._met_wheels = False
 
     def resolve(self, scan: Scan) -> Scan:
         """`scan` with its mount and wheels. Raises ScanError if nothing links it to the base."""
@@ -51,7 +52,11 @@ class FrameResolver:
         mount = None
         if scan.frame != base and (mount := self._mount(base, scan.frame, scan.stamp)) is None:
             raise ScanError("no transform", self._missing(scan))
-        return replace(scan, mount=mount, wheels=self._wheels(scan.stamp))
+        wheels = self._wheels(scan.stamp)
+        if wheels is not None and not self._met_wheels:
+            self._met_wheels = True
+            _log.info("Predicting from the wheel odometry %s -> %s.", self._odom, base)
+        return replace(scan, mount=mount, wheels=wheels)
 
     def settle_base(self, frame: str) -> str:
         """The base frame, chosen now for a first sensor in `frame` if it was still open."""

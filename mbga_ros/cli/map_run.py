@@ -1,0 +1,163 @@
+"""`mbga map`: feed a recording to the mapper, show progress, save, and sum up."""
+
+import gc
+import logging
+import signal
+import sys
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from mbga_ros.errors import MbgaError, ScanError
+from mbga_ros.io.outputs import RunFacts, save_run
+from mbga_ros.io.read_ahead import read_ahead
+from mbga_ros.io.recording import Recording, Skipped
+from mbga_ros.mapping.mapper import Mapper, warm_up
+
+_LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
+
+_log = logging.getLogger(__name__)
+
+
+class _Tally:
+    """Counts the scans, and shows progress from the first usable one on."""
+
+    def __init__(self, total: int) -> None:
+        self.used = 0
+        self.skipped: dict[str, Counter[str]] = defaultdict(Counter)
+        self._examples: dict[tuple[str, str], ScanError] = {}
+        self._total = total
+        self._bar: tqdm[Any] | None = None
+
+    def use(self) -> None:
+        self.used += 1
+        if self._bar is None:
+            for (sensor, _), error in self._examples.items():
+                _log.warning("%s: skipped a scan: %s", sensor, error)
+            self._bar = tqdm(
+                total=self._total,
+                initial=sum(reasons.total() for reasons in self.skipped.values()),
+                desc="Mapping",
+                unit=" scans",
+                mininterval=0.1 if sys.stderr.isatty() else _LOG_REFRESH,
+            )
+        self._bar.update()
+
+    def skip(self, sensor: str, error: ScanError) -> None:
+        self.skipped[sensor][error.reason] += 1
+        is_new = self._examples.setdefault((sensor, error.reason), error) is error
+        if self._bar is not None:
+            self._bar.update()
+            if is_new:
+                _log.warning("%s: skipped a scan: %s", sensor, error)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def warnings(self) -> list[str]:
+        return [
+            f"{sensor}: {self.skipped[sensor][reason]} skipped: {error}"
+            for (sensor, reason), error in self._examples.items()
+        ]
+
+
+def map_recording(recording: Recording, name: str, folder: Path, timings: dict[str, float]) -> int:
+    """Map, save into `folder`, and return the exit status."""
+    with _timed(timings, "warm_up"):
+        warm_up()
+        gc.freeze()  # or each full collection walks numba's million objects in mid-run
+    timings["startup"] = timings["imports"] + timings["warm_up"]
+    tally = _Tally(recording.count)
+    with closing(Mapper(recording.parameters, sensors=recording.sensors)) as mapper:
+        with _deferred_signals() as signals, _timed(timings, "mapping"), closing(tally):
+            _feed(mapper, recording, tally, signals)
+        if not tally.used:
+            if signals:
+                raise KeyboardInterrupt
+            raise MbgaError(f"no usable scan in {name}. {'. '.join(tally.warnings())}".strip())
+        with _timed(timings, "finishing"):
+            result = mapper.finish(refine=not signals)
+
+    warnings = recording.warnings() + tally.warnings()
+    if signals:
+        warnings.append("The run was interrupted, so this is the map so far. Run again for all.")
+        _log.warning("%s", warnings[-1])
+    facts = RunFacts(
+        source=name,
+        base_frame=recording.frames.base,
+        skipped=tally.skipped,
+        point_times=recording.point_times(),
+        warnings=warnings,
+        timings=timings,
+        interrupted=bool(signals),
+    )
+    with _deferred_signals():
+        print(_summary(save_run(folder, result, recording.parameters, facts), folder))
+    return 128 + signals[0] if signals else 0
+
+
+def _feed(mapper: Mapper, recording: Recording, tally: _Tally, signals: list[int]) -> None:
+    def prepared_scans() -> Iterator[tuple[str, Any]]:
+        for scan in recording.scans():
+            try:
+                yield scan.sensor, scan.error if isinstance(scan, Skipped) else mapper.prepare(scan)
+            except ScanError as error:
+                yield scan.sensor, error
+
+    with closing(read_ahead(prepared_scans())) as scans:
+        for sensor, prepared in scans:
+            if isinstance(prepared, ScanError):
+                tally.skip(sensor, prepared)
+            else:
+                try:
+                    mapper.add(prepared)
+                    tally.use()
+                except ScanError as error:
+                    tally.skip(sensor, error)
+            if signals:
+                return
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect SIGINT and SIGTERM, so that neither lands in the middle of a scan or a save."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in ((signal.SIGINT, signal.SIGTERM) if is_main else ())
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    timings[name] = time.perf_counter() - started
+
+
+def _summary(report: dict[str, Any], folder: Path) -> str:
+    scans, timings = report["scans"], report["timings"]
+    seconds = sum(timings[stage] for stage in ("opening", "mapping", "finishing", "saving"))
+    lines = [
+        f"Mapped {scans['used']} of {scans['read']} scans in {seconds:.1f} s "
+        f"({1000 * seconds / scans['used']:.1f} ms a scan).",
+        f"Path {report['path_length']:.1f} m, loops closed {len(report['loops'])}, "
+        f"scans lost {scans['lost']}, degenerate {scans['degenerate']}; "
+        f"{report['map_points']:,} map points.",
+        *(f"Skipped {count}: {reason}." for reason, count in report["skipped"].items()),
+        f"Wrote {', '.join(report['files'])} to {folder}",
+    ]
+    return "\n".join(lines)
