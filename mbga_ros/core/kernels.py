@@ -28,21 +28,22 @@ _log = logging.getLogger(__name__)
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, without the GIL, and keep the result on disk."""
-    return _compile(function, "never")
+    return _compile(function)
 
 
 def inline(function: Function) -> Function:
-    """Like `kernel`, for a small function in a hot loop: a call would count array references."""
-    return _compile(function, "always")
+    """Like `kernel`, for a small function in a hot loop. It cannot make arrays."""
+    # Without the runtime, numba does not count array references, atomically, at every call.
+    return _compile(function, forceinline=True, _nrt=False)
 
 
-def _compile(function: Function, inlining: str) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     folder = _cache_folder(function.__module__)
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     try:
         decorate = numba.njit(
-            cache=bool(folder), nogil=True, fastmath=_FAST_MATH, error_model="numpy", inline=inlining
+            cache=bool(folder), nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options
         )
         return cast(Function, decorate(function))
     finally:

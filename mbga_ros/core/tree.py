@@ -88,7 +88,7 @@ def pruned(
 
 def hash_table(capacity: int) -> np.ndarray:
     """Empty slots for up to `capacity` keys."""
-    return np.full(1 << (_SLOTS_PER_CELL * capacity // 2).bit_length(), -1, np.int32)
+    return np.full(1 << int(_SLOTS_PER_CELL * capacity // 2).bit_length(), -1, np.int32)
 
 
 @inline

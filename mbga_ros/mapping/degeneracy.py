@@ -1,0 +1,54 @@
+"""Finds the directions in which a scan can slide or turn freely, as in a corridor or a field."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.poses import cross, dot, twist_scale
+from mbga_ros.core.screened import Pulls, lever, wrench
+
+# Noise in the normals gives every direction some stiffness, so stiffness alone cannot tell. A weak
+# direction is held only if enough sheets truly face it.
+_WEAK = 0.03  # of the stiffest direction
+_FACING = 0.4  # the least cosine between a sheet's normal and its motion
+_FEWEST_FACING = {2: 2.0, 3: 6.0}  # points' worth of flat sheet in contact
+_OUT_OF_PLANE = (0, 1, 5)
+
+
+def free_directions(
+    cells: Cells, pulls: Pulls, pivot: np.ndarray, radius: float, dims: int
+) -> np.ndarray:
+    """(6, F): twists about `pivot` that the pulls do not resist, orthonormal under `twist_scale`."""
+    scale = twist_scale(radius)
+    hessian = wrench(cells, pulls, pivot)[0] / scale / scale[:, None]
+    stiffest = max(hessian.diagonal().max(), 1.0)
+    if dims == 2:
+        hessian[_OUT_OF_PLANE, _OUT_OF_PLANE] = stiffest
+    stiffness, directions, _ = lapack.dsyev(hessian)
+    weak = directions[:, stiffness < _WEAK * stiffest] / scale[:, None]
+    free = [_facing(cells, pulls, pivot, twist.copy()) < _FEWEST_FACING[dims] for twist in weak.T]
+    return weak[:, free]
+
+
+def without(free: np.ndarray, radius: float) -> np.ndarray:
+    """(6, 6): takes the free directions out of a twist."""
+    return np.eye(6) - free @ (free.T * twist_scale(radius) ** 2)
+
+
+@kernel
+def _facing(cells: Cells, pulls: Pulls, pivot: np.ndarray, twist: np.ndarray) -> float:
+    """The mass of the flat sheets in contact which a twist would move along their normals."""
+    total = 0.0
+    for row in range(len(cells.mass)):
+        if pulls.weight[row] > 0:
+            centre, j = cells.centre[row], lever(cells, pulls, row, pivot)
+            arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
+            swing = cross((twist[0], twist[1], twist[2]), arm)
+            motion = (swing[0] + twist[3], swing[1] + twist[4], swing[2] + twist[5])
+            along = 0.0
+            for k in range(6):
+                along += j[k] * twist[k]
+            if along * along > _FACING**2 * dot(motion, motion):
+                total += cells.mass[row] * pulls.contact[row] * pulls.flatness[row] ** 4
+    return total

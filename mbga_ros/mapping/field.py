@@ -1,0 +1,161 @@
+"""The tree that attracts a new scan: the anchored map, and the window's scans where they now are.
+
+Beside its moments, each cell knows how much of its mass hangs on each knot of the spline: its
+`sway`. A pull on that cell pulls back on those knots.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.tree import (
+    COUNT,
+    MASS,
+    TAG,
+    Tree,
+    X,
+    add_shifted,
+    cells_for,
+    empty_tree,
+    pruned,
+)
+from mbga_ros.mapping.spline import Sweep, blend, carried
+
+_FIRST_CAPACITY = 1 << 16
+# Scan radii of travel for which unseen mass stays. Older mass has drifted, and is for loop closure.
+_KEPT_MILEAGE = 8.0
+
+
+@dataclass(eq=False)
+class Deposit:
+    """One scan's mass in the field."""
+
+    tree: Tree  # of the scan alone, in the odometry frame; its tags are seconds after `stamp`
+    stamp: float
+    knots: np.ndarray  # the times of those that it hangs on, after `stamp`
+    first_knot: int
+    cells: np.ndarray  # the field's cell for each of the tree's
+    centres: np.ndarray  # of the tree's cells
+    times: np.ndarray
+    placed: np.ndarray  # where those centres are in the field
+
+
+class Field:
+    """A tree that grows ahead of the robot and forgets behind it, so a scan's cost is bounded."""
+
+    def __init__(self, leaf: float, levels: int, dims: int, most_knots: int) -> None:
+        self.tree = empty_tree(leaf, levels, dims, np.zeros(3), _FIRST_CAPACITY)
+        # Knot k of the run has the two columns from 2 (k mod most_knots): its pose, its rates.
+        self.sway = np.zeros((_FIRST_CAPACITY, 2 * most_knots), np.float32)
+        self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last deposit
+        self._mileage = 0.0  # in scan radii
+        self._tidied = 0.0
+        self._loose: list[Deposit] = []
+
+    def deposit(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Deposit:
+        """Add a scan's mass, hanging on the knots at these times; `first_knot` numbers them."""
+        size = tree.size[0]
+        if self.tree.size[0] + size > len(self.tree.keys):
+            self._tidy(tree.origin, size)
+        cells = cells_for(self.tree, tree.keys[:size])
+        centres, times = _centres(tree)
+        deposit = Deposit(tree, stamp, knots - stamp, first_knot, cells, centres, times, centres)
+        self._touched[cells] = self._mileage
+        _add(self.tree, tree, cells, centres, centres, 1.0)
+        self._hang(deposit, 1.0)
+        self._loose.append(deposit)
+        return deposit
+
+    def move(self, deposit: Deposit, change: Sweep) -> None:
+        """Carry a scan's cells by a small change from where its tree was built."""
+        placed = carried(change, deposit.centres, deposit.times, deposit.stamp)
+        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, deposit.placed, -1.0)
+        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, placed, 1.0)
+        deposit.placed = placed
+
+    def withdraw(self, deposit: Deposit) -> None:
+        """Take a scan's mass out again."""
+        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, deposit.placed, -1.0)
+        self.anchor(deposit)
+
+    def anchor(self, deposit: Deposit) -> None:
+        """Leave a scan's mass where it is for good."""
+        self._hang(deposit, -1.0)
+        self._loose.remove(deposit)
+
+    def travel(self, radii: float, position: np.ndarray) -> None:
+        """Note that the robot went this many scan radii, and now and then drop what is behind."""
+        self._mileage += radii
+        if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
+            self._tidy(position, 0)
+
+    def _hang(self, deposit: Deposit, sign: float) -> None:
+        masses, times = deposit.tree.moments, deposit.times
+        _hang(self.sway, deposit.cells, masses, times, deposit.knots, deposit.first_knot, sign)
+
+    def _tidy(self, origin: np.ndarray, room: int) -> None:
+        size = self.tree.size[0]
+        keep = self._touched[:size] > self._mileage - _KEPT_MILEAGE
+        keep &= self.tree.moments[:size, COUNT] > 0.5
+        for deposit in self._loose:
+            keep[deposit.cells] = True
+        kept = np.flatnonzero(keep)
+        capacity = max(2 * (len(kept) + room), _FIRST_CAPACITY)
+        self.tree, renumbered = pruned(self.tree, keep, origin, capacity)
+        sway = np.zeros((capacity, self.sway.shape[1]), np.float32)
+        touched = np.zeros(capacity, np.float32)
+        touched[: len(kept)] = self._touched[kept]
+        for deposit in self._loose:
+            old, deposit.cells = deposit.cells, renumbered[deposit.cells]
+            sway[deposit.cells] = self.sway[old]
+        self.sway, self._touched, self._tidied = sway, touched, self._mileage
+
+
+@kernel
+def _centres(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's centre of mass and mean tag."""
+    centres, tags = np.empty((tree.size[0], 3)), np.empty(tree.size[0])
+    for cell in range(len(tags)):
+        share = 1 / tree.moments[cell, MASS]
+        tags[cell] = tree.moments[cell, TAG] * share
+        for axis in range(3):
+            centres[cell, axis] = tree.origin[axis] + tree.moments[cell, X + axis] * share
+    return centres, tags
+
+
+@kernel
+def _add(
+    field: Tree, tree: Tree, cells: np.ndarray, centres: np.ndarray, placed: np.ndarray, sign: float
+) -> None:
+    """Add or shadow a tree's cells, each shifted from its centre to where it is placed."""
+    x, y = tree.origin[0] - field.origin[0], tree.origin[1] - field.origin[1]
+    z, depth = tree.origin[2] - field.origin[2], field.dims - 2
+    for row in range(len(cells)):
+        shift = (
+            x + placed[row, 0] - centres[row, 0],
+            y + placed[row, 1] - centres[row, 1],
+            (z + placed[row, 2] - centres[row, 2]) * depth,
+        )
+        add_shifted(field.moments, np.uint32(cells[row]), tree.moments, row, shift, sign)
+
+
+@kernel
+def _hang(
+    sway: np.ndarray,
+    cells: np.ndarray,
+    moments: np.ndarray,
+    times: np.ndarray,
+    knots: np.ndarray,
+    first_knot: int,
+    sign: float,
+) -> None:
+    """Share each cell's mass out among the knots around its time."""
+    width = sway.shape[1]
+    start = 2 * first_knot % width
+    for row in range(len(cells)):
+        knot, weights = blend(knots, times[row])
+        for part in range(4):
+            column = start + 2 * knot + part
+            column -= width * (column >= width)
+            sway[np.uint32(cells[row]), column] += sign * moments[row, MASS] * weights[part]

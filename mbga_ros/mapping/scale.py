@@ -1,0 +1,103 @@
+"""The lengths and the plane that a run takes from its first scan, in place of tuning."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbga_ros.core.poses import moved
+from mbga_ros.errors import ScanError
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import Scan
+
+FEWEST_POINTS = 10
+
+_SAMPLE = 4096
+_VOXELS_TO_MEDIAN_RANGE = 50
+_ROUND_SIZES = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0)
+# A run may start in a garage and end on a motorway, so these only shut out what cannot be a return.
+_VOXELS_TO_MAX_RANGE = 2000
+_VOXELS_TO_MIN_RANGE = 3
+_BEYOND_ANY_SENSOR = 1e5  # metres
+_PLANE_THICKNESS = 0.002  # of the median range
+_PLANE_DISTANCE = 0.5  # of the median range; a wall that fills a camera's view is farther away
+_LEVEL = math.cos(math.radians(3))
+_MOST_TILT = math.cos(math.radians(30))  # a scanner tilted further on wheels sweeps out a volume
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """`level` is T_body_base. The body is what is tracked: the base, turned so that a planar
+    scanner's plane is its xy plane."""
+
+    voxel: float
+    min_range: float
+    max_range: float
+    planar: bool
+    level: np.ndarray
+
+    @property
+    def dims(self) -> int:
+        return 2 if self.planar else 3
+
+
+def derive_scale(scan: Scan, points: np.ndarray, parameters: Parameters) -> Scale:
+    """Fill in what the parameters leave at 0, from a scan and its (N, 3) points."""
+    sample = returns_among(points, parameters.min_range, parameters.max_range)
+    median = float(np.median(np.linalg.norm(sample, axis=1)))
+    voxel = parameters.voxel_size or _rounded(max(median / _VOXELS_TO_MEDIAN_RANGE, 0.001))
+    min_range = parameters.min_range or min(_VOXELS_TO_MIN_RANGE * voxel, median / 10)
+    farthest = min(max(_VOXELS_TO_MAX_RANGE * voxel, 30 * median), 10000.0)
+    max_range = parameters.max_range or _rounded(farthest)
+    normal, level = plane_normal(sample), np.eye(4)
+    if normal is None:
+        return Scale(voxel, min_range, max_range, False, level)
+    if scan.mount is not None:
+        normal = scan.mount[:3, :3] @ normal
+    if scan.wheels is not None:
+        return Scale(voxel, min_range, max_range, bool(abs(normal[2]) > _MOST_TILT), level)
+    if abs(normal[2]) < _LEVEL:
+        axis = np.cross(normal * math.copysign(1, normal[2]), (0, 0, 1))
+        axis *= math.acos(abs(normal[2])) / np.linalg.norm(axis)
+        level = moved(level, np.append(axis, np.zeros(3)), np.zeros(3))
+    return Scale(voxel, min_range, max_range, True, level)
+
+
+def returns_among(points: np.ndarray, min_range: float = 0, max_range: float = 0) -> np.ndarray:
+    """An even sample of the points that are in range."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squared = np.einsum("ij,ij->i", points, points)
+        farthest = max_range or _BEYOND_ANY_SENSOR
+        usable = np.flatnonzero((squared > min_range**2) & (squared < farthest**2))
+    require_points(len(usable), len(points))
+    picks = np.linspace(0, len(usable) - 1, min(len(usable), _SAMPLE)).astype(int)
+    return points[usable[picks]].astype(np.float64)
+
+
+def require_points(usable: int, total: int) -> None:
+    """Refuse a scan that has next to nothing left."""
+    if usable < FEWEST_POINTS:
+        raise ScanError(
+            "too few points",
+            f"of {total} points, {usable} distinct ones are finite, non-zero and in range; "
+            "check that the sensor is uncovered, and min_range and max_range",
+        )
+
+
+def plane_normal(sample: np.ndarray) -> np.ndarray | None:
+    """The normal of the plane in which a sensor scans, or None if it scans a volume."""
+    centre = sample.mean(0)
+    variances, axes = np.linalg.eigh(np.cov(sample.T))
+    median = np.median(np.linalg.norm(sample, axis=1))
+    thin = (_PLANE_THICKNESS * median) ** 2
+    if variances[1] < thin:  # one straight wall: the plane is the one through the sensor
+        variances, axes = np.linalg.eigh(sample.T @ sample / len(sample))
+    is_plane = variances[0] < thin and abs(axes[:, 0] @ centre) < _PLANE_DISTANCE * median
+    return axes[:, 0] if is_plane else None
+
+
+def _rounded(size: float) -> float:
+    """The nearest round number, so that like sensors in like places get the same."""
+    decade = 10 ** math.floor(math.log10(size))
+    nearest = min(_ROUND_SIZES, key=lambda digits: abs(math.log(digits * decade / size)))
+    return float(f"{nearest * decade:.3g}")
