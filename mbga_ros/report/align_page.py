@@ -1,14 +1,20 @@
 """report.html for an alignment of point sets."""
 
+from __future__ import annotations
+
 import colorsys
 from collections.abc import Sequence
-from typing import Any
+from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mbga_ros.report import markup, raster
 from mbga_ros.report.drawing import chart, scene
 from mbga_ros.report.markup import Html, counted, key, section, table, tag
+
+if TYPE_CHECKING:
+    from mbga_ros.core.alignment import Alignment
 
 _SIDE = 540  # pixels across one view
 _MOST_POINTS = 300_000  # of all sets together
@@ -26,57 +32,53 @@ _COLOURS = 255 * np.array(
 def align_page(
     names: Sequence[str],
     point_sets: Sequence[np.ndarray],
-    initial_poses: np.ndarray | None,
-    poses: np.ndarray,
-    report: dict[str, Any],
+    starts: np.ndarray | None,
+    result: Alignment,
 ) -> str:
-    """One file that opens offline. `report` is the content of report.json."""
-    identities = np.broadcast_to(np.eye(poses.shape[1]), poses.shape)
-    starts = identities if initial_poses is None else initial_poses
+    """One file that opens offline. The sets are in their own frames; no starts is the identity."""
+    if starts is None:
+        starts = np.broadcast_to(np.eye(result.poses.shape[1]), result.poses.shape)
     legend = [
         key(name, markup.css_colour(_COLOURS[index % raster.HUES]))
         for index, name in enumerate(names)
     ]
-    before, after = _scenes("Before", point_sets, starts), _scenes("After", point_sets, poses)
-    pairs = (tag("div", *pair, class_="pair") for pair in zip(before, after, strict=True))
-    energies = np.array(report["energies"], dtype=float)
+    views = _scenes("Before", point_sets, starts), _scenes("After", point_sets, result.poses)
+    pairs = (tag("div", *pair, class_="pair") for pair in zip(*views, strict=True))
+    residuals = result.residual[np.isfinite(result.residual)]
     return markup.page(
         "mbga align",
         counted(len(names), "set"),
-        _verdict(names, report),
+        _verdict(names, result),
         markup.figures(
             {
                 "Points": f"{sum(map(len, point_sets)):,}",
-                "Potential": report["potential"],
-                "Iterations": f"{report['iterations']:,}",
-                "Time": f"{report['seconds']:,.1f} s",
+                "Least overlap": f"{result.overlap.min():.0%}",
+                "Largest residual": f"{residuals.max():.3g}" if len(residuals) else "none",
+                "Iterations": f"{len(result.energies):,}",
             }
         ),
         tag("section", *pairs, tag("p", *legend, class_="legend"), class_="panel"),
-        markup.warnings_section(report["warnings"]),
-        section("Sets", _sets(legend, point_sets, starts, poses, report)),
-        section("Energy", tag("div", _energy(energies), class_="pair")),
+        markup.warnings_section(result.warnings),
+        _energy(result),
+        section("Sets", _sets(legend, point_sets, starts, result)),
     )
 
 
-def _verdict(names: Sequence[str], report: dict[str, Any]) -> Html:
+def _verdict(names: Sequence[str], result: Alignment) -> Html:
     cure = "Give starting poses with --init, or matches with --matches."
-    apart = [name for name, each in zip(names, report["sets"], strict=True) if not each["aligned"]]
-    if apart:
-        headline = f"{counted(len(apart), 'set')} of {len(names)} could not be aligned."
-        return markup.verdict("poor", headline, [f"Nothing overlaps {', '.join(apart)}. {cure}"])
-    if not report["converged"]:
-        detail = f"The sets were still moving at the last iteration. {cure}"
-        return markup.verdict("fair", "The alignment did not settle.", [detail])
-    least = min(each["overlap"] for each in report["sets"])
-    details = [
-        f"At least {least:.0%} of each lies on another. Colours that mingle on one surface show "
-        "a good fit; layers show a poor one."
-    ]
-    if report["warnings"]:
-        details.append(f"See {counted(len(report['warnings']), 'warning')} below.")
-    level = "fair" if report["warnings"] else "good"
-    return markup.verdict(level, f"All {len(names)} sets are aligned.", details)
+    notes = [f"See {counted(len(result.warnings), 'warning')} below."] * bool(result.warnings)
+    if apart := [names[index] for index in np.flatnonzero(np.isnan(result.residual))]:
+        headline = f"{len(apart)} of {len(names)} sets could not be aligned."
+        return markup.verdict("poor", headline, [f"Nothing overlaps {', '.join(apart)}.", cure])
+    if not result.converged:
+        return markup.verdict("poor", "The sets did not settle into one whole.", [*notes, cure])
+    advice = (
+        "Colours that mingle on one surface show a good fit, and layers a poor one. "
+        "Lengths are in the unit of the files."
+    )
+    if notes:
+        return markup.verdict("fair", "Check this alignment before you use it.", [*notes, advice])
+    return markup.verdict("good", f"All {len(names)} sets are aligned.", [advice])
 
 
 def _scenes(title: str, point_sets: Sequence[np.ndarray], poses: np.ndarray) -> list[Html]:
@@ -100,25 +102,35 @@ def _scenes(title: str, point_sets: Sequence[np.ndarray], poses: np.ndarray) -> 
 
 
 def _sets(
-    legend: list[Html],
-    point_sets: Sequence[np.ndarray],
-    starts: np.ndarray,
-    poses: np.ndarray,
-    report: dict[str, Any],
+    legend: list[Html], point_sets: Sequence[np.ndarray], starts: np.ndarray, result: Alignment
 ) -> Html:
-    rows = []
-    for label, points, start, pose, each in zip(
-        legend, point_sets, starts, poses, report["sets"], strict=True
-    ):
-        # Two rotations an angle a apart differ by sqrt(8) sin(a / 2), in 2D and 3D alike.
-        chord = np.linalg.norm(pose[:-1, :-1] - start[:-1, :-1]) / np.sqrt(8)
-        turn = np.degrees(2 * np.arcsin(min(float(chord), 1.0)))
-        residual = "none" if each["residual"] is None else f"{each['residual']:.3g}"
-        rows.append((label, f"{len(points):,}", f"{each['overlap']:.0%}", residual, f"{turn:.2f}°"))
+    # Two rotations an angle a apart differ by sqrt(8) sin(a / 2), in 2D and 3D alike.
+    chords = np.linalg.norm((result.poses - starts)[:, :-1, :-1], axis=(1, 2)) / np.sqrt(8)
+    turns = np.degrees(2 * np.arcsin(chords.clip(max=1)))
+    rows = [
+        (
+            label,
+            f"{len(points):,}",
+            f"{overlap:.0%}",
+            "none" if np.isnan(residual) else f"{residual:.3g}",
+            f"{turn:.2f}°",
+        )
+        for label, points, overlap, residual, turn in zip(
+            legend, point_sets, result.overlap, result.residual, turns, strict=True
+        )
+    ]
     return table(("Set", "Points", "Overlap", "Residual", "Turned by"), rows)
 
 
-def _energy(energies: np.ndarray) -> Html:
-    largest = np.abs(energies[np.isfinite(energies)]).max(initial=0.0) or 1.0
-    title = f"Energy at each iteration, in units of {largest:.4g}"
-    return chart(title, "iteration", np.arange(len(energies), dtype=float), energies / largest)
+def _energy(result: Alignment) -> Html:
+    """Energies compare only within a stage, so each has a stroke and a scale of its own."""
+    curves, rows, done = [], [], 0
+    for stage, members in groupby(result.stages):
+        energies = result.energies[done : done + len(list(members))]
+        scaled = energies / (np.abs(energies).max() or 1.0)
+        curves.append((done + np.arange(len(energies)), scaled))
+        rows.append((stage, len(energies), f"{energies[0]:.5g}", f"{energies[-1]:.5g}"))
+        done += len(energies)
+    plot = chart("Energy, as a share of the largest in its stage", "iteration", curves)
+    stages = table(("Stage", "Iterations", "First", "Last"), rows)
+    return section("Energy", tag("div", plot, stages, class_="pair")) if rows else Html()

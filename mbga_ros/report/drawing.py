@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -60,15 +60,14 @@ def scene(picture: Picture, view: View, unit: str, label: str, *overlay: Html) -
 def chart(
     title: str,
     x_label: str,
-    x: np.ndarray,
-    y: np.ndarray,
+    curves: Sequence[tuple[np.ndarray, np.ndarray]],
     y_range: tuple[float, float] | None = None,
     bands: Iterable[tuple[np.ndarray, str]] = (),
 ) -> Html:
-    """A line over rising `x`. Each band is a flag for each point, and the colour behind those."""
-    finite = np.isfinite(x) & np.isfinite(y)
-    x_low, x_high = _span(x[finite])
-    y_low, y_high = _span(y[finite] if y_range is None else np.array(y_range))
+    """A stroke for each x and y, with x rising. A band is a flag a point, and a colour."""
+    x, y = np.hstack([np.empty((2, 0)), *curves])
+    x_low, x_high = _span(x)
+    y_low, y_high = _span(y[np.isfinite(y)] if y_range is None else np.array(y_range))
 
     def across(values: np.ndarray) -> np.ndarray:
         return _LEFT + (values - x_low) / (x_high - x_low) * (_RIGHT - _LEFT)
@@ -84,7 +83,8 @@ def chart(
     for value, place in zip(x_ticks, across(x_ticks).round(1), strict=True):
         marks.append(tag("text", f"{value:g}", x=place, y=_BOTTOM + 17, text_anchor="middle"))
     marks.append(tag("text", x_label, x=_RIGHT, y=_CHART_HEIGHT - 5, text_anchor="end"))
-    line = tag("path", d=path_data(*_envelope(across(x[finite]), up(y[finite]))), class_="line")
+    strokes = (path_data(*_envelope(across(xs), up(ys))) for xs, ys in curves)
+    line = tag("path", d="".join(strokes), class_="line")
     size = f"0 0 {_CHART_WIDTH} {_CHART_HEIGHT}"
     plot = tag("svg", join(marks), line, viewBox=size, role="img", aria_label=title)
     return tag("figure", tag("figcaption", title), plot, class_="chart")
@@ -105,7 +105,7 @@ def _envelope(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(x) <= 2 * _CHART_WIDTH:
         return x, y
     starts = np.flatnonzero(np.diff(x.round(), prepend=-1))
-    extremes = np.column_stack([np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)])
+    extremes = np.column_stack([np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)])
     return np.repeat(x[starts], 2), extremes.ravel()
 
 

@@ -103,7 +103,9 @@ def _map(result: MapResult) -> Html:
     ]
     if views.heights:
         ramp = ",".join(map(markup.css_colour, height_colours()))
-        label = "height, {:.1f} to {:.1f} m; brighter is denser".format(*views.heights)
+        label = "height, {:.1f} to {:.1f} m; brighter is denser".format(
+            *np.round(views.heights, 1) + 0.0
+        )
         legend.append(key(label, f"linear-gradient(90deg,{ramp})"))
     scenes = (
         scene(each.picture, each.view, "m", each.label, *_route(result, each))
@@ -154,8 +156,10 @@ def _scans(trajectory: Trajectory) -> Html:
     slowest = 1.05 * float(np.nan_to_num(milliseconds).max())
     axis = "seconds into the run"
     charts = (
-        chart("Fit: % of the scan on the map", axis, times, 100 * trajectory.fit, (0, 100), bands),
-        chart("Time taken, ms", axis, times, milliseconds, (0, slowest), bands),
+        chart(
+            "Fit: % of the scan on the map", axis, [(times, 100 * trajectory.fit)], (0, 100), bands
+        ),
+        chart("Time taken, ms", axis, [(times, milliseconds)], (0, slowest), bands),
     )
     return section("Each scan", tag("div", *charts, class_="pair"))
 

@@ -13,7 +13,7 @@ HUES, SHADES = 15, 16
 
 _MOST_POINTS = 400_000  # about one a pixel; more would not show
 _STRAY_SHARE = 0.003  # of the points, on each side, may fall outside a view
-_MARGIN = 0.04
+_MARGIN = 0.06
 _HEIGHT_COLOURS = [
     (70, 110, 235),
     (40, 190, 225),
