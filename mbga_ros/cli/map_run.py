@@ -2,23 +2,23 @@
 
 import gc
 import logging
-import signal
 import sys
-import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from mbga_ros.cli.signals import StopRequests
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.outputs import RunFacts, save_run
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.recording import Recording, Skipped
 from mbga_ros.mapping.mapper import Mapper, warm_up
+from mbga_ros.mapping.records import MapResult
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
 
@@ -63,7 +63,7 @@ class _Tally:
 
     def warnings(self) -> list[str]:
         return [
-            f"{sensor}: {self.skipped[sensor][reason]} skipped: {error}"
+            f"{sensor}: {self.skipped[sensor][reason]} skipped: {error}."
             for (sensor, reason), error in self._examples.items()
         ]
 
@@ -75,35 +75,34 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
         gc.freeze()  # or each full collection walks numba's million objects in mid-run
     timings["startup"] = timings["imports"] + timings["warm_up"]
     tally = _Tally(recording.count)
-    with closing(Mapper(recording.parameters, sensors=recording.sensors)) as mapper:
-        with _deferred_signals() as signals, _timed(timings, "mapping"), closing(tally):
-            _feed(mapper, recording, tally, signals)
+    mapper = Mapper(recording.parameters, sensors=recording.sensors)
+    with StopRequests() as stop, closing(mapper):
+        with _timed(timings, "mapping"), closing(tally):
+            _feed(mapper, recording, tally, stop)
         if not tally.used:
-            if signals:
+            if stop.exit_status:
                 raise KeyboardInterrupt
-            raise MbgaError(f"no usable scan in {name}. {'. '.join(tally.warnings())}".strip())
+            raise MbgaError(f"no usable scan in {name}. {' '.join(tally.warnings())}".strip())
+        warnings = recording.warnings() + tally.warnings()
+        if stop.exit_status:
+            warnings.append("The run was interrupted, so this is the map so far. Run it again.")
+            _log.warning("%s", warnings[-1])
         with _timed(timings, "finishing"):
-            result = mapper.finish(refine=not signals)
-
-    warnings = recording.warnings() + tally.warnings()
-    if signals:
-        warnings.append("The run was interrupted, so this is the map so far. Run again for all.")
-        _log.warning("%s", warnings[-1])
-    facts = RunFacts(
-        source=name,
-        base_frame=recording.frames.base,
-        skipped=tally.skipped,
-        point_times=recording.point_times(),
-        warnings=warnings,
-        timings=timings,
-        interrupted=bool(signals),
-    )
-    with _deferred_signals():
+            result = _finish(mapper, stop)
+        facts = RunFacts(
+            source=name,
+            base_frame=recording.frames.base,
+            skipped=tally.skipped,
+            point_times=recording.point_times(),
+            warnings=warnings,
+            timings=timings,
+            interrupted=bool(stop.exit_status),
+        )
         print(_summary(save_run(folder, result, recording.parameters, facts), folder))
-    return 128 + signals[0] if signals else 0
+        return stop.exit_status
 
 
-def _feed(mapper: Mapper, recording: Recording, tally: _Tally, signals: list[int]) -> None:
+def _feed(mapper: Mapper, recording: Recording, tally: _Tally, stop: StopRequests) -> None:
     def prepared_scans() -> Iterator[tuple[str, Any]]:
         for scan in recording.scans():
             try:
@@ -121,24 +120,16 @@ def _feed(mapper: Mapper, recording: Recording, tally: _Tally, signals: list[int
                     tally.use()
                 except ScanError as error:
                     tally.skip(sensor, error)
-            if signals:
+            if stop.exit_status:
                 return
 
 
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM, so that neither lands in the middle of a scan or a save."""
-    received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, lambda number, _: received.append(number))
-        for number in ((signal.SIGINT, signal.SIGTERM) if is_main else ())
-    }
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+def _finish(mapper: Mapper, stop: StopRequests) -> MapResult:
+    """The refinement may take minutes, so a signal ends it at once."""
+    with suppress(KeyboardInterrupt), stop.interruptible():
+        if not stop.exit_status:
+            return mapper.finish()
+    return mapper.finish(refine=False)
 
 
 @contextmanager
