@@ -23,6 +23,7 @@ _ROUGHNESS = 0.1  # the share of a sheet's variance that more points do not aver
 class Pulls(NamedTuple):
     """What each cell feels. All is zero for a cell with no mass in range."""
 
+    dims: int
     normal: np.ndarray  # (N, 3)
     offset: np.ndarray  # from the sheet to the cell, along the normal
     weight: np.ndarray  # the reweighted stiffness: the energy is about weight * offset^2 / 2
@@ -142,13 +143,14 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
         flat = 1 - (thickness + _NARROWEST**2) / width
         if not flat > 0:
             continue
+        n = (n[0], n[1], 0.0 if planar else n[2])
         r = dot(n, (x - tree.origin[0] - sx, y - tree.origin[1] - sy, z - tree.origin[2] - sz))
         variance = thickness * side**2
         near = 1 / (1 + r * r / (_OUTLIER**2 * variance + slack**2))
         normal[row, 0], normal[row, 1], normal[row, 2] = n
         offset[row], contact[row], flatness[row] = r, near, flat
         weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
-    return Pulls(normal, offset, weight, contact, flatness, source, share)
+    return Pulls(tree.dims, normal, offset, weight, contact, flatness, source, share)
 
 
 @inline
@@ -156,8 +158,8 @@ def lever(cells: Cells, pulls: Pulls, row: int, pivot: np.ndarray) -> Spread:
     """How a cell's offset changes with a twist about `pivot`: ((x - pivot) x n, n)."""
     centre = cells.centre
     n = (pulls.normal[row, 0], pulls.normal[row, 1], pulls.normal[row, 2])
-    arm = (centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], centre[row, 2] - pivot[2])
-    return cross(arm, n) + n
+    height = (centre[row, 2] - pivot[2]) * (pulls.dims - 2)  # or rounding would tip a plane over
+    return cross((centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height), n) + n
 
 
 @kernel
