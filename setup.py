@@ -61,6 +61,7 @@ setup(
         "console_scripts": [
             "mbga = mbga_ros.cli.main:main",
             "mbga_node = mbga_ros.ros.main:main",
+            "mbga_replay = mbga_ros.ros.replay:main",
         ],
     },
 )

@@ -1,0 +1,18 @@
+"""`mbga demo`: its arguments. The work is in demo_run.py, which takes a second to import."""
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="the folder for the results"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Map a simulated robot's run."""
+    from mbga_ros.cli.demo_run import demonstrate
+    from mbga_ros.io.outputs import prepare_folder
+
+    return demonstrate(prepare_folder(arguments.output))

@@ -1,0 +1,66 @@
+"""Poses and estimates as ROS messages."""
+
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Odometry, Path
+from scipy.spatial.transform import Rotation
+from std_msgs.msg import Header
+
+from mbga_ros.mapping.records import Estimate
+
+
+def to_stamp(seconds: float) -> Time:
+    """A time in seconds as a header stamp."""
+    whole, nanoseconds = divmod(round(seconds * 1e6) * 1000, 10**9)
+    return Time(sec=whole, nanosec=nanoseconds)
+
+
+def to_row(transform: TransformStamped) -> tuple[float, ...]:
+    """`x y z qx qy qz qw`."""
+    shift, turn = transform.transform.translation, transform.transform.rotation
+    return shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w
+
+
+def to_transform(parent: str, child: str, stamp: Time, pose: np.ndarray) -> TransformStamped:
+    """T_parent_child as a message."""
+    message = TransformStamped(header=Header(stamp=stamp, frame_id=parent), child_frame_id=child)
+    _fill(message.transform.translation, message.transform.rotation, _rows(pose[None])[0])
+    return message
+
+
+def to_odometry(
+    header: Header, base: str, pose: np.ndarray, estimate: Estimate, period: float
+) -> Odometry:
+    """An estimate whose pose in `header`'s frame is `pose`, `period` seconds after the last."""
+    message = Odometry(header=header, child_frame_id=base)
+    _fill(message.pose.pose.position, message.pose.pose.orientation, _rows(pose[None])[0])
+    # ROS has the pose's covariance in the header's frame, and the twist's in the child's.
+    turn = np.kron(np.eye(2), pose[:3, :3])
+    message.pose.covariance = (turn @ estimate.covariance @ turn.T).ravel()
+    message.twist.covariance = (estimate.covariance / period**2).ravel()
+    linear, angular = message.twist.twist.linear, message.twist.twist.angular
+    linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = estimate.twist.tolist()
+    return message
+
+
+def to_path(header: Header, stamps: np.ndarray, poses: np.ndarray) -> Path:
+    """Poses in `header`'s frame as a message."""
+    path = Path(header=header)
+    for stamp, row in zip(stamps.tolist(), _rows(poses), strict=True):
+        step = PoseStamped(header=Header(stamp=to_stamp(stamp), frame_id=header.frame_id))
+        _fill(step.pose.position, step.pose.orientation, row)
+        path.poses.append(step)
+    return path
+
+
+def _rows(poses: np.ndarray) -> list[list[float]]:
+    if len(poses) == 0:
+        return []
+    return np.hstack([poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat()]).tolist()
+
+
+def _fill(shift: Any, turn: Any, row: list[float]) -> None:
+    shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w = row

@@ -1,0 +1,116 @@
+"""The node: its parts, and the timers that keep them going."""
+
+import logging
+
+from rclpy.clock import Clock, ClockType, JumpThreshold
+from rclpy.duration import Duration
+from rclpy.exceptions import NameValidationException
+from rclpy.node import Node
+from rclpy.validate_topic_name import validate_topic_name
+from sensor_msgs.msg import LaserScan, PointCloud2
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.extrinsics import read_extrinsics
+from mbga_ros.mapping.mapper import warm_up
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.ros.diagnostics import Diagnostics
+from mbga_ros.ros.inputs import SensorInput
+from mbga_ros.ros.map_output import MapOutput
+from mbga_ros.ros.pose_output import PoseOutput
+from mbga_ros.ros.rosout import RosoutHandler
+from mbga_ros.ros.saver import Saver
+from mbga_ros.ros.services import Services
+from mbga_ros.ros.session import Session
+from mbga_ros.ros.settings import Settings
+from mbga_ros.ros.tf_output import TfOutput
+from mbga_ros.ros.tf_tree import TfTree
+from mbga_ros.ros.worker import Worker
+
+_TF_PERIOD, _UPKEEP_PERIOD, _DIAGNOSTICS_PERIOD = 0.05, 0.2, 1.0  # seconds
+_CLOCK_JUMP = Duration(seconds=-0.5)  # less is jitter between two sources of /clock
+_STOP_TIMEOUT = 30.0  # seconds for the worker to align what is queued
+
+_log = logging.getLogger(__name__)
+
+
+class MbgaNode(Node):
+    """Scans in; poses, TF and a map out. Raises MbgaError if its parameters cannot be used."""
+
+    def __init__(self) -> None:
+        super().__init__("mbga", automatically_declare_parameters_from_overrides=True)
+        log = logging.getLogger("mbga_ros")
+        log.setLevel(logging.INFO)
+        log.addHandler(RosoutHandler(self.get_logger()))
+        log.propagate = False
+
+        self._settings = Settings(self)
+        parameters = self._settings.current
+        mounts = read_extrinsics(parameters.extrinsics_file)
+        self._inputs = self._make_inputs(parameters)
+        warm_up()
+
+        tree = TfTree(self, will_send=parameters.publish_tf)
+        tf = TfOutput(tree, self._settings)
+        self._saver = Saver(self._settings)
+        session = Session(parameters, mounts, self._inputs, tree)
+        self._worker = worker = Worker(
+            self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
+        )
+        self._maps = MapOutput(self, worker, parameters.map_frame)
+        self._diagnostics = Diagnostics(self, self._inputs, worker, tf, self._maps, self._saver)
+        Services(self, worker, self._inputs)
+
+        # On the steady clock, so that the node stays alert while a bag is paused.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self.create_timer(_TF_PERIOD, tf.repeat, clock=steady)
+        self.create_timer(_UPKEEP_PERIOD, self._keep_up, clock=steady)
+        self.create_timer(_DIAGNOSTICS_PERIOD, self._diagnostics.publish, clock=steady)
+        self._clock_watch = self.get_clock().create_jump_callback(
+            JumpThreshold(min_forward=None, min_backward=_CLOCK_JUMP, on_clock_change=False),
+            post_callback=lambda jump: worker.order(worker.follow_clock_back),
+        )
+        for each in self._inputs:
+            each.start(worker.inbox.put)
+        _log.info("Listening to %s.", ", ".join(each.topic for each in self._inputs))
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether mapping has broken down, so that the process must end."""
+        return bool(self._worker.failure)
+
+    def finish(self) -> bool:
+        """Align what is queued and save. True if nothing has failed."""
+        worker = self._worker
+        worker.stop(_STOP_TIMEOUT)
+        self._maps.close()
+        is_saving = bool(self._settings.current.output_dir) and worker.session.poses > 0
+        try:
+            if is_saving:
+                worker.save()
+            worker.session.mapper.close()
+        except Exception as error:
+            worker.fail(error)
+        self._saver.close()
+        self._diagnostics.publish()
+        return not worker.failure and not (is_saving and self._saver.problem)
+
+    def _make_inputs(self, parameters: Parameters) -> list[SensorInput]:
+        inputs: dict[str, SensorInput] = {}
+        for name in parameters.topics:
+            try:
+                validate_topic_name(name)
+                kind = PointCloud2 if name in parameters.cloud_topics else LaserScan
+                sensor = SensorInput(self, name, kind)
+            except (NameValidationException, RuntimeError) as error:
+                reason = str(error).splitlines()[0].rstrip(":")
+                raise MbgaError(f"{name!r} cannot be subscribed to: {reason}") from None
+            if inputs.setdefault(sensor.topic, sensor) is not sensor:
+                raise MbgaError(f"two of the inputs are both {sensor.topic}; name it once")
+        return list(inputs.values())
+
+    def _keep_up(self) -> None:
+        for each in self._inputs:
+            each.match()
+        self._maps.refresh()
+        if self._saver.claim_interval(self._worker.session):
+            self._worker.order(self._worker.save)

@@ -1,0 +1,78 @@
+"""The `mbga_replay` command, which replay.launch.py runs beside the node."""
+
+import argparse
+import json
+import logging
+import math
+import signal
+import sys
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.topics import scan_topics
+from mbga_ros.ros.main import NO_ROS
+
+_BAD_INPUT = 2
+_INTERRUPTED = 128 + signal.SIGINT
+
+
+def _rate(text: str) -> float:
+    try:
+        rate = float(text)
+    except ValueError:
+        rate = math.nan
+    if not 0 < rate < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a number above 0, like 0.5, not {text!r}")
+    return rate
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mbga_replay", description="Play a bag to a running mbga_node, and have it save."
+    )
+    parser.add_argument("bag")
+    parser.add_argument(
+        "--prefer",
+        action="append",
+        default=[],
+        metavar="TOPIC",
+        help="play this scan topic if the bag holds it (default: the bag's only one)",
+    )
+    parser.add_argument("--rate", type=_rate, default=1.0, help="1 is real time")
+    parser.add_argument(
+        "--list", action="store_true", help="play nothing; print the node's topics as JSON"
+    )
+    return parser
+
+
+def main() -> int:
+    """Play, report, and return the exit status."""
+    words = sys.argv[1:]
+    end = words.index("--ros-args") if "--ros-args" in words else len(words)
+    arguments = _parser().parse_args(words[:end])
+    logging.basicConfig(format="%(message)s", level=logging.INFO)
+    try:
+        with Bag(arguments.bag) as bag:
+            topics = scan_topics(bag, (), arguments.prefer)
+            if arguments.list:
+                clouds = [topic for topic in topics if bag.topics[topic].type == CLOUD_TYPE]
+                lasers = [topic for topic in topics if topic not in clouds]
+                print(json.dumps({"cloud_topics": clouds, "scan_topics": lasers}))
+                return 0
+            try:
+                from mbga_ros.ros.player import replay
+            except ImportError as error:
+                raise MbgaError(f"{error}. {NO_ROS}") from None
+            outcome = replay(bag, topics, arguments.rate, words[end:])
+            print(outcome, *bag.warnings, sep="\n")
+    except MbgaError as error:
+        text = str(error).replace("with --topic", "with cloud_topics:= or scan_topics:=")
+        print(f"mbga_replay: error: {text}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,107 @@
+"""One run of the node, from a start or a reset to the next: a mapper and its frames."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from mbga_ros.errors import ScanError
+from mbga_ros.io.outputs import RunFacts
+from mbga_ros.mapping.frames import USUAL_BASE, FrameResolver, Mount
+from mbga_ros.mapping.mapper import Mapper
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import Estimate, SensorSummary
+from mbga_ros.ros.inbox import Arrival
+from mbga_ros.ros.inputs import SensorInput
+from mbga_ros.ros.rewind import Rewind
+from mbga_ros.ros.tf_tree import TfTree
+
+# Seconds for which a scan waits for TF: briefly for a transform that is on its way, and longer
+# for a publisher that has yet to be heard from.
+_TF_LAG, _TF_START = 0.3, 1.0
+
+
+class Session:
+    """Changed by the worker alone; other threads may read its attributes."""
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        mounts: Mapping[str, Mount],
+        inputs: Sequence[SensorInput],
+        tree: TfTree,
+    ) -> None:
+        topics = [each.topic for each in inputs]
+        self.frames = FrameResolver(tree.source, parameters, mounts, topics[0])
+        self.mapper = Mapper(parameters, sensors=topics, background=True)
+        self.rewind = Rewind()
+        self.number = 1
+        self.poses = 0
+        self.newest: Estimate | None = None
+        self.sensors: list[SensorSummary] = []
+        self.folders: set[Path] = set()  # where it has saved; the saver's to change
+        self._parameters, self._mounts, self._inputs, self._tree = parameters, mounts, inputs, tree
+        self._dropped_before = [each.health.dropped() for each in inputs]
+
+    def successor(self) -> "Session":
+        """A new, empty run with the same settings."""
+        successor = Session(self._parameters, self._mounts, self._inputs, self._tree)
+        successor.number = self.number + 1
+        successor.frames.use_wheels = self.frames.use_wheels
+        return successor
+
+    @property
+    def state(self) -> tuple[int, int]:
+        """Changes whenever the map does."""
+        return self.number, self.poses
+
+    def is_ready(self, arrival: Arrival) -> bool:
+        """False while TF may be about to change what this scan means."""
+        waited, scan = time.monotonic() - arrival.at, arrival.scan
+        if waited > _TF_START:
+            return True
+        if self.poses:
+            is_linked = self.frames.is_linked(scan.frame)
+            return (is_linked and waited > _TF_LAG) or self.frames.is_ready(scan)
+        # The first scan settles the base, and whether odom -> base is ours to publish.
+        has_wheels = self._parameters.odom_frame in self._tree.ancestors(scan.frame)
+        if self.frames.is_ready(scan) and (has_wheels or not self.frames.use_wheels):
+            return True
+        needs_link = bool(self._parameters.base_frame) and not self.frames.is_linked(scan.frame)
+        return waited > _TF_LAG and not needs_link and not self._tree.has_other_publishers()
+
+    def add(self, arrival: Arrival) -> Estimate:
+        """Align a scan. Raises ScanError."""
+        try:
+            self.newest = self.mapper.add(self.frames.resolve(arrival.scan))
+        except ScanError as error:
+            self.rewind.refuse(arrival, error.reason)
+            if not self.poses:  # a bad first scan must not choose the base
+                self.frames.base = self._parameters.base_frame
+            raise
+        self.rewind.accept(arrival)
+        self.poses += 1
+        self.sensors = self.mapper.sensors()
+        return self.newest
+
+    @property
+    def has_found_its_base(self) -> bool:
+        """Whether the base is a sensor only for lack of the link to base_link that TF now has."""
+        base = self.frames.base
+        if self._parameters.base_frame or base in ("", USUAL_BASE):
+            return False
+        if self._tree.ancestors(base)[-1] != self._tree.ancestors(USUAL_BASE)[-1]:
+            return False
+        return self._tree.source.lookup(USUAL_BASE, base, None) is not None
+
+    def facts(self) -> RunFacts:
+        """What a report needs to know beside the map."""
+        return RunFacts(
+            source=", ".join(each.topic for each in self._inputs),
+            base_frame=self.frames.base,
+            skipped={
+                each.topic: dict(each.health.dropped() - before)
+                for each, before in zip(self._inputs, self._dropped_before, strict=True)
+            },
+            point_times={each.topic: each.decoder.point_times for each in self._inputs},
+            warnings=[warning for each in self._inputs for warning in each.decoder.warnings],
+        )

@@ -1,0 +1,82 @@
+"""The parameters as ROS sees them: declared, described, and changed or refused at run time."""
+
+import difflib
+import logging
+from dataclasses import replace
+from typing import Any
+
+from rcl_interfaces.msg import (
+    FloatingPointRange,
+    IntegerRange,
+    ParameterDescriptor,
+    SetParametersResult,
+)
+from rclpy.node import Node
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.outputs import prepare_folder
+from mbga_ros.mapping.parameters import DEFINITIONS, Definition, Parameters, belongs_to_ros
+
+_MISSPELT = 0.8  # how alike two names must be for one to pass as a slip for the other
+
+_log = logging.getLogger(__name__)
+
+
+class Settings:
+    """The parameters in effect. `node` must have declared its overrides automatically."""
+
+    def __init__(self, node: Node) -> None:
+        given = {
+            name: parameter.value
+            for name, parameter in node.get_parameters_by_prefix("").items()
+            if not belongs_to_ros(name)
+        }
+        for name in given:
+            node.undeclare_parameter(name)
+        self.current = Parameters.from_mapping(_ours(given))
+        if not self.current.topics:
+            raise MbgaError("there is no input: name a topic in cloud_topics or scan_topics")
+        if self.current.output_dir:
+            prepare_folder(self.current.output_dir)
+        # Declared with the parsed values, since ROS itself would refuse 1 for 1.0.
+        for name, value in self.current.to_mapping().items():
+            node.declare_parameter(name, value, _describe(DEFINITIONS[name]), ignore_override=True)
+        node.add_on_set_parameters_callback(self._change)
+
+    def _change(self, parameters: list[Any]) -> SetParametersResult:
+        changes = {each.name: each.value for each in parameters if each.name in DEFINITIONS}
+        try:
+            changed = replace(self.current, **changes)
+            if changes.get("output_dir"):
+                prepare_folder(changed.output_dir)
+        except MbgaError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        self.current = changed
+        return SetParametersResult(successful=True)
+
+
+def _ours(given: dict[str, Any]) -> dict[str, Any]:
+    """Drop what a shared `/**` section holds for other nodes. Slips stay in, to be refused."""
+    ours = {}
+    for name, value in given.items():
+        if difflib.get_close_matches(name.lower(), DEFINITIONS, cutoff=_MISSPELT):
+            is_empty_list = value is None and name.endswith("_topics")  # ROS cannot type []
+            ours[name] = () if is_empty_list else value
+        else:
+            _log.warning("%s is not a parameter of this node, and is ignored.", name)
+    return ours
+
+
+def _describe(definition: Definition) -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(
+        description=definition.description, read_only=not definition.live
+    )
+    if definition.choices:
+        descriptor.additional_constraints = "One of " + ", ".join(definition.choices)
+    if definition.limits:
+        low, high = definition.limits
+        if isinstance(definition.default, int):
+            descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+        else:
+            descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+    return descriptor

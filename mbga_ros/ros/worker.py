@@ -1,0 +1,156 @@
+"""The thread that aligns: it takes scans from the inbox, and publishes what the mapper says."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import TypeVar
+
+from mbga_ros.errors import ScanError
+from mbga_ros.mapping.frames import USUAL_BASE
+from mbga_ros.ros.health import SHED
+from mbga_ros.ros.inbox import Arrival, Inbox
+from mbga_ros.ros.inputs import SensorInput
+from mbga_ros.ros.pose_output import PoseOutput
+from mbga_ros.ros.saver import Saver
+from mbga_ros.ros.session import Session
+from mbga_ros.ros.settings import Settings
+from mbga_ros.ros.tf_tree import TfTree
+
+Result = TypeVar("Result")
+
+_OVERLOAD_CURE = "the node cannot keep up. Raise voxel_size, or lower max_range or the scan rate"
+
+_log = logging.getLogger(__name__)
+
+
+class Worker:
+    """Owns the session. Other threads reach it through `inbox` and `order`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        session: Session,
+        inputs: Sequence[SensorInput],
+        tree: TfTree,
+        output: PoseOutput,
+        saver: Saver,
+    ) -> None:
+        self._settings, self._inputs, self._tree = settings, inputs, tree
+        self._output, self._saver = output, saver
+        self._health = {each.topic: each.health for each in inputs}
+        self.inbox = Inbox(list(self._health), self._shed)
+        self.session = session
+        self.failure = ""
+        self.busy_since: float | None = None
+        self._thread = threading.Thread(target=self._run, name="mbga-worker", daemon=True)
+        self._thread.start()
+
+    def order(self, job: Callable[[], Result]) -> "Future[Result]":
+        """Have `job` run on the worker, after the scans that have arrived so far."""
+        future: Future[Result] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(job())
+            except Exception as error:
+                future.set_exception(error)
+                raise
+
+        self.inbox.put_job(run)
+        return future
+
+    def stop(self, timeout: float) -> None:
+        """Align what is still queued, and end the thread."""
+        self.inbox.close()
+        self._thread.join(timeout)
+        if self._thread.is_alive():
+            self.fail(TimeoutError(f"the worker has not come to an end in {timeout:.0f} s"))
+
+    def fail(self, error: BaseException) -> None:
+        """Record a failure that ends the node."""
+        _log.critical("Mapping has failed, and the node stops: %r", error, exc_info=error)
+        self.failure = repr(error)
+
+    def save(self) -> "Future[str]":
+        """Start saving the run. Call it on the worker, or once that has stopped."""
+        return self._saver.save(self.session)
+
+    def reset(self) -> "Future[str] | None":
+        """Start anew, as if the node had just been started. Returns the old run's save, if any."""
+        self._tree.forget_motion()
+        return self._restart("Reset on request", fewest_poses=1, reclaim=True)
+
+    def follow_clock_back(self) -> None:
+        """React to a jump back of /clock."""
+        self.session.rewind.expect()
+        if self.session.rewind.is_confirmed:
+            self._rewind()
+        elif self._saver.is_worth_saving(self.session):
+            self.save()
+
+    def _run(self) -> None:
+        try:
+            while item := self.inbox.take(self._is_ready):
+                self.busy_since = time.monotonic()
+                if isinstance(item, Arrival):
+                    self._process(item)
+                else:
+                    item()
+                self.busy_since = None
+        except BaseException as error:
+            self.fail(error)
+
+    def _is_ready(self, arrival: Arrival) -> bool:
+        self.session.frames.use_wheels = self._settings.current.publish_tf
+        return self.session.is_ready(arrival)
+
+    def _process(self, arrival: Arrival) -> None:
+        if self.session.has_found_its_base:
+            self._restart(
+                f"TF has only now linked {USUAL_BASE} to {self.session.frames.base} (set "
+                "base_frame to wait for that)"
+            )
+        first = self._inputs[0].topic
+        if not self.session.frames.base and arrival.scan.sensor != first:
+            for other in self.inbox.waiting(first)[:1]:
+                self.session.frames.settle_base(other.scan.frame)
+        self._align(arrival)
+        if self.session.rewind.is_confirmed:
+            self._rewind()
+
+    def _align(self, arrival: Arrival) -> None:
+        health = self._health[arrival.scan.sensor]
+        try:
+            estimate = self.session.add(arrival)
+        except ScanError as error:
+            health.drop(error)
+            return
+        self._output.publish(estimate, arrival.stamp, self.session)
+        health.use(arrival.at)
+        self._output.publish_fused(arrival.stamp, self.session, self.inbox.has_scans)
+
+    def _rewind(self) -> None:
+        held = list(self.session.rewind.held)
+        for arrival, reason in held:
+            self._health[arrival.scan.sensor].take_back(reason)
+        self._restart("Time has jumped back")
+        for arrival, _ in held:
+            self._align(arrival)
+
+    def _restart(
+        self, cause: str, fewest_poses: int = 2, reclaim: bool = False
+    ) -> "Future[str] | None":
+        """Save what there is and start anew. A lone scan was the stray one, and is not a run."""
+        old = self.session
+        is_kept = bool(self._settings.current.output_dir) and old.poses >= fewest_poses
+        saving = self.save() if is_kept else None
+        _log.warning("%s. A new map begins after %d poses.", cause, old.poses)
+        self._output.tf.restart(reclaim)
+        self.session = old.successor()
+        old.mapper.close()
+        return saving
+
+    def _shed(self, arrival: Arrival) -> None:
+        self._health[arrival.scan.sensor].drop(ScanError(SHED, _OVERLOAD_CURE))

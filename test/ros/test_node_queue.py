@@ -1,0 +1,69 @@
+"""The worker's queue and its rule for a loop, which need no ROS."""
+
+import time
+
+import numpy as np
+
+from mbga_ros.mapping.records import Scan
+from mbga_ros.ros.inbox import Arrival, Inbox
+from mbga_ros.ros.rewind import Rewind
+
+
+def arrival(sensor, stamp, age=0.0):
+    return Arrival(Scan(np.zeros((1, 3)), stamp, sensor=sensor), None, time.monotonic() - age)
+
+
+def always(_):
+    return True
+
+
+def test_the_queue_is_bounded_and_keeps_the_newest():
+    shed = []
+    inbox = Inbox(["a"], shed.append)
+    for stamp in range(1000):
+        inbox.put(arrival("a", stamp))
+    waiting = inbox.waiting("a")
+    assert len(waiting) < 100
+    assert [each.scan.stamp for each in shed + waiting] == list(range(1000))
+
+
+def test_under_overload_sensors_take_turns_with_their_newest_scans():
+    inbox, taken = Inbox(["a", "b", "c"], lambda _: None), []
+    for turn in range(6):
+        for stamp in (2 * turn, 2 * turn + 1):
+            for sensor in "abc":
+                inbox.put(arrival(sensor, stamp, age=10))
+        taken.append(inbox.take(always).scan)
+    assert [(scan.sensor, scan.stamp) for scan in taken] == list(
+        zip("abcabc", range(1, 12, 2), strict=True)
+    )
+
+
+def test_a_scan_that_waits_for_tf_holds_up_a_later_job_but_no_other_sensor():
+    inbox = Inbox(["a", "b"], lambda _: None)
+    inbox.put(arrival("a", 0))
+    inbox.put_job(print)
+    inbox.put(arrival("b", 1))
+    assert inbox.take(lambda each: each.scan.sensor == "b").scan.sensor == "b"
+    inbox.close()
+    assert inbox.take(lambda _: False).scan.sensor == "a"
+    assert [inbox.take(always), inbox.take(always)] == [print, None]
+
+
+def test_one_drivers_clock_going_back_is_not_a_loop():
+    rewind = Rewind()
+    rewind.accept(arrival("fast", 100, age=-60))
+    rewind.accept(arrival("slow", 100, age=-60))
+    for stamp in range(10):
+        rewind.refuse(arrival("fast", stamp), "back")
+    assert not rewind.is_confirmed
+    rewind.refuse(arrival("slow", 5), "back")
+    assert rewind.is_confirmed and len(rewind.held) == 11
+
+
+def test_one_earlier_stamp_over_and_over_is_not_a_loop():
+    rewind = Rewind()
+    rewind.accept(arrival("a", 100))
+    for _ in range(10):
+        rewind.refuse(arrival("a", 7), "back")
+    assert not rewind.is_confirmed

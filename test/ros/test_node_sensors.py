@@ -1,0 +1,89 @@
+"""Several sensors, planar scanners, and a loop that closes while the node runs."""
+
+from dataclasses import replace
+from signal import SIGINT
+
+from ros_harness import CONFIG, ERROR, OK, poses_of, read_tum, scans
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2
+
+from mbga_ros.io.cloud_layout import CloudFields
+from mbga_ros.io.extrinsics import read_extrinsics
+from mbga_ros.io.messages import header_stamp
+from mbga_ros.simulation import metrics, scenarios
+
+RIG = scenarios.warehouse_rig()
+TRUE_RIG = replace(
+    RIG, seconds=8, sensors=tuple(replace(each, stated_mount=None) for each in RIG.sensors)
+)
+
+
+def only(topic, some_scans):
+    return [scan for scan in some_scans if scan[0] == topic]
+
+
+def test_either_sensor_may_start_late_die_and_come_back(start, tmp_path):
+    front, rear = topics = [each.topic for each in TRUE_RIG.sensors]
+    robot = start.robot(start.node(cloud_topics=topics, output_dir=str(tmp_path)), run=TRUE_RIG)
+    for topic in topics:
+        robot.advertise(topic, PointCloud2)
+    robot.drive(only(rear, scans(0, 20, TRUE_RIG)))
+    robot.drive(scans(20, 50, TRUE_RIG))
+    robot.drive(only(rear, scans(50, 80, TRUE_RIG)))
+    robot.status(front, ERROR, f"No scan on {front}")
+    robot.drive(only(front, scans(80, 110, TRUE_RIG)))
+    with robot.listening("fused", PointCloud2) as fused:
+        robot.until(lambda: robot.ros.count_subscribers("/mbga/fused"), "the subscription")
+        robot.drive(scans(110, 140, TRUE_RIG))
+        last = robot.odometry[-1].header.stamp
+        robot.until(lambda: fused and fused[-1].header.stamp == last, "the newest fused cloud")
+    robot.status("tracking", OK)
+    stamps, poses = poses_of(robot.odometry)
+    assert metrics.ate(poses, TRUE_RIG.truth(stamps)) < 0.05
+
+    cloud = fused[-1]
+    assert cloud.header.frame_id == "base_link"
+    (field,) = (field for field in cloud.fields if field.name == "sensor")
+    sensor = np.frombuffer(cloud.data, np.uint8)[field.offset :: cloud.point_step]
+    points, (base,) = CloudFields(cloud).points(), TRUE_RIG.truth([header_stamp(cloud)])
+    assert np.median(points[sensor == 0, 0]) > 0 > np.median(points[sensor == 1, 0])
+    assert np.percentile(TRUE_RIG.world.distance(points @ base[:3, :3].T + base[:3, 3]), 95) < 0.06
+
+    assert robot.node.end(SIGINT) == 0
+    stamps, poses = read_tum(tmp_path / "trajectory.tum")
+    assert np.diff(stamps).max() < 0.5 and stamps[-1] - stamps[0] > 6.5
+    assert metrics.ate(poses, TRUE_RIG.truth(stamps)) < 0.05
+
+
+def test_one_lap_finds_the_rear_mount_and_the_next_run_can_use_it(start, tmp_path):
+    config = ("--params-file", str(CONFIG / "multi_sensor.yaml"))
+    robot = start.robot(start.node(*config, "-p", f"output_dir:={tmp_path}"), run=RIG)
+    robot.drive(scans(0, None, RIG), wheels=True)
+    sigmas = robot.status("/rear/points")["mount_sigma_m"].split()
+    assert len(sigmas) == 3 and max(map(float, sigmas)) < 0.02
+    assert robot.links() == {("map", "odom")}
+    assert robot.node.end(SIGINT) == 0
+
+    stamps, poses = read_tum(tmp_path / "trajectory.tum")
+    assert metrics.ate(poses, RIG.truth(stamps)) <= 0.03
+    found = read_extrinsics(tmp_path / "extrinsics.yaml")["rear"]
+    metres, degrees = metrics.errors_from_start(
+        np.array([np.eye(4), found.matrix]), np.array([np.eye(4), RIG.sensors[1].mount])
+    )
+    assert found.parent == "base_link" and metres[1] <= 0.01 and degrees[1] <= 0.1
+
+    file = str(tmp_path / "extrinsics.yaml")
+    node = start.node("-r", "__node:=next", cloud_topics=["rear/points"], extrinsics_file=file)
+    robot = start.robot(node, "/next", RIG)
+    stamps, poses = poses_of(robot.drive(only("/rear/points", scans(0, 60, RIG)), wheels=True))
+    # With the mount that TF still has, 3.5 degrees over these 6 m would be 0.3 m.
+    assert metrics.errors_from_start(poses, RIG.truth(stamps))[0].max() < 0.08
+
+
+def test_two_laser_scanners_need_only_scan_topics(start):
+    run = replace(scenarios.planar_building(scanners=2), seconds=3)
+    robot = start.robot(start.node(scan_topics=["scan", "rear/scan"]), run=run)
+    stamps, poses = poses_of(robot.drive(scans(0, None, run), wheels=True))
+    assert metrics.ate(poses, run.truth(stamps)) < 0.03
+    assert set(robot.statuses) == {"/scan", "/rear/scan", "tracking", "output"}
