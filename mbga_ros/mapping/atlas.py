@@ -1,74 +1,138 @@
-"""The atlas: the trajectory and the fused map."""
+"""The atlas: the trajectory and the fused map, in pieces that move when a loop closes.
 
+`add` only fuses a scan into the open piece. Sealed pieces go to one worker thread, which returns a
+new layout. Offline, each layout is taken over at a fixed scan, so that a run repeats exactly.
+"""
+
+import logging
+from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.mapping.loops.voxels import VoxelGrid, cloud_of, rows_of
-from mbga_ros.mapping.records import Cloud, PlacedScan, Trajectory
+from mbga_ros.mapping.loops.closer import LoopCloser
+from mbga_ros.mapping.loops.layout import Collector, Layout
+from mbga_ros.mapping.loops.pieces import OpenPiece, Piece, translation
+from mbga_ros.mapping.loops.refinement import refined
+from mbga_ros.mapping.loops.snapshot import AtlasSnapshot
+from mbga_ros.mapping.loops.trail import Trail
+from mbga_ros.mapping.records import PlacedScan
 
-_NO_POINTS = np.empty((0, 3), np.float32)
+_LAG = 15  # scans that the worker has for a piece before an offline run waits for it
+_WORSE = (
+    "The joint refinement made the map fit worse, so it was discarded. Look for doubled walls in"
+    " the map; if there are any, map again with loop_closure:=false and compare."
+)
+
+_log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, eq=False)
-class AtlasSnapshot:
-    """The atlas at one moment; safe on any thread."""
-
-    _scans: list[PlacedScan]
-    _rows: np.ndarray
-    _pending: list[PlacedScan]
-    _voxel_size: float
-    loops: list[tuple[float, float]] = field(default_factory=list)
-    refined: bool = False
-    warnings: list[str] = field(default_factory=list)
-
-    def trajectory(self) -> Trajectory:
-        scans = [scan for scan in self._scans + self._pending if scan.listed]
-        return Trajectory(
-            np.array([scan.stamp for scan in scans]),
-            np.array([scan.pose for scan in scans]).reshape(-1, 4, 4),
-            np.array([scan.fit for scan in scans]),
-            np.array([scan.degenerate for scan in scans], bool),
-            np.array([scan.lost for scan in scans], bool),
-            np.array([scan.seconds for scan in scans]),
-        )
-
-    def cloud(self, max_points: int | None = None) -> Cloud:
-        grid = VoxelGrid(self._voxel_size, len(self._rows) + 1)
-        grid.add(self._rows, np.eye(4))
-        for scan in self._pending:
-            grid.add(rows_of(scan), scan.pose)
-        return cloud_of(grid.rows[:: len(grid) // max_points + 1 if max_points else 1])
+class _Job(NamedTuple):
+    piece: Piece
+    due: int  # the number of scans at which an offline run takes the result
+    layout: Future[Layout]
 
 
 class Atlas:
-    """Takes the scans that leave the window, in the odometry frame."""
+    """Takes the scans that leave the window, in the odometry frame. Use it from one thread."""
 
     def __init__(
         self, voxel_size: float, planar: bool, loop_closure: bool, background: bool
     ) -> None:
-        self._voxel_size = voxel_size
-        self._grid = VoxelGrid(voxel_size, 1 << 16)
-        self._scans: list[PlacedScan] = []
-        self.correction = np.eye(4)
+        self._planar, self._background = planar, background
+        self._trail = Trail()
+        self._open = OpenPiece(voxel_size, keep_witnesses=loop_closure)
+        self._layout = Layout(voxel_size)
+        self._keeper = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-atlas")
+        self._jobs: deque[_Job] = deque()
+        self._refined = False
+        self._warnings: list[str] = []
+        self.correction = np.eye(4)  # T_map_odom
 
     def add(self, scan: PlacedScan) -> None:
-        self._grid.add(rows_of(scan), scan.pose)
-        self._scans.append(replace(scan, points=_NO_POINTS, intensity=None, colour=None))
+        """Record a scan. If the worker has failed, this raises what it raised."""
+        if self._open.ends_before(scan):
+            self._seal()
+        if len(scan.points):
+            self._open.add(scan, len(self._trail.steps))
+        self._trail.append(scan)
+        self._refined = False
+        while self._jobs and self._is_due(self._jobs[0]):
+            self._take_result()
 
     def snapshot(self, pending: Sequence[PlacedScan] = ()) -> AtlasSnapshot:
-        rows = self._grid.rows.copy()
-        return AtlasSnapshot(list(self._scans), rows, list(pending), self._voxel_size)
+        """The present state, followed by scans that have not been added yet."""
+        while self._background and self._jobs and _has_succeeded(self._jobs[0]):
+            self._take_result()
+        loose = [(job.piece.rows, translation(job.piece.origin)) for job in self._jobs]
+        return AtlasSnapshot(
+            self._layout,
+            self._planar,
+            self._trail.steps,
+            [*loose, self._open.part()],
+            list(pending),
+            self._refined,
+            list(self._warnings),
+        )
 
     def refine(self) -> None:
-        """Align all pieces together; there is one so far."""
+        """Close the last loops, then align all pieces together. If it raises, nothing is lost."""
+        if not isinstance(self._keeper, LoopCloser):
+            return
+        if self._open:
+            self._seal()
+        while self._jobs:
+            self._take_result()
+        refinement = refined(self._keeper)
+        if refinement.is_worse:
+            _log.warning(_WORSE)
+            self._warnings.append(_WORSE)
+            return
+        self._keeper.layout = replace(self._layout, poses=refinement.poses)
+        self._adopt(self._keeper.layout)
+        self._refined = True
 
     def close(self) -> None:
-        """Stop background work; there is none so far."""
+        """Stop the worker. Snapshots still hold every scan."""
+        self._worker.shutdown(cancel_futures=True)
+
+    def _seal(self) -> None:
+        steps = self._trail.steps
+        piece = self._open.sealed(steps)
+        layout = self._worker.submit(self._keeper.add, piece, steps)
+        self._jobs.append(_Job(piece, len(steps) + _LAG, layout))
+        self._open.clear()
+
+    def _is_due(self, job: _Job) -> bool:
+        return job.layout.done() if self._background else len(self._trail.steps) >= job.due
+
+    def _take_result(self) -> None:
+        self._adopt(self._jobs[0].layout.result())
+        self._jobs.popleft()
+
+    def _adopt(self, layout: Layout) -> None:
+        self._layout, self.correction = layout, layout.correction()
+
+
+def _has_succeeded(job: _Job) -> bool:
+    return job.layout.done() and not job.layout.cancelled() and job.layout.exception() is None
 
 
 def warm_up() -> None:
-    """Compile or load every kernel that an atlas uses."""
-    atlas = Atlas(1.0, False, True, False)
-    atlas.add(PlacedScan(0.0, np.eye(4), np.eye(6), np.ones((1 << 17, 3), np.float32)))
+    """Compile or load every kernel that an atlas uses, on two looks at the corner of a room."""
+    wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
+    corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
+    atlas = Atlas(1.0, planar=False, loop_closure=True, background=False)
+    # Room for 16 scans is outgrown by the second, and the blind step before the third seals.
+    for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
+        pose = translation(np.full(3, stamp / 4))
+        atlas.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))
+    atlas.refine()
+    snapshot = atlas.snapshot()
+    snapshot.trajectory()
+    snapshot.cloud()
+    atlas.close()

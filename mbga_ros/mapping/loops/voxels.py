@@ -1,16 +1,22 @@
 """The map's points: one mean a voxel, as rows of float32."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import in_parallel, kernel
 from mbga_ros.core.tree import cell_key, hash_table, slot_of
 from mbga_ros.mapping.records import Cloud, PlacedScan
 
 # A row is x y z and the weight, then intensity and colour as far as the input had them.
 WEIGHT, INTENSITY, COLOUR, WIDEST = 3, 4, 5, 8
 _BATCH = 512  # rows looked up before any is averaged, so that their cache misses overlap
+_SLAB_ROWS = 300_000  # so many are fused at a time, which keeps the table in cache
+_MOST_SLABS = 16  # each slab reads every row
+_SLAB_SAMPLES = 2000  # place the slabs' borders
+
+Part = tuple[np.ndarray, np.ndarray]  # rows, and the pose that takes them to a common frame
 
 
 def rows_of(scan: PlacedScan) -> np.ndarray:
@@ -42,11 +48,11 @@ def cloud_of(rows: np.ndarray) -> Cloud:
 class VoxelGrid:
     """Averages rows by voxel. It grows as needed, and keeps its room when cleared."""
 
-    def __init__(self, side: float, capacity: int) -> None:
+    def __init__(self, side: float, capacity: int, width: int = INTENSITY) -> None:
         self._side = side
         self._slots = hash_table(capacity)
         self._keys = np.empty(capacity, np.int64)
-        self._rows = np.empty((capacity, INTENSITY), np.float32)
+        self._rows = np.empty((capacity, width), np.float32)
         self._size = 0
 
     def __len__(self) -> int:
@@ -68,7 +74,7 @@ class VoxelGrid:
         self._slots.fill(-1)
         self._size = 0
 
-    def reserve(self, count: int, width: int) -> None:
+    def reserve(self, count: int, width: int = INTENSITY) -> None:
         """Make room for `count` rows of this width."""
         capacity, had = self._rows.shape
         if count > capacity:
@@ -81,6 +87,49 @@ class VoxelGrid:
             return
         old, self._rows = self.rows, np.empty((capacity, max(width, had)), np.float32)
         self.rows[:, :had], self.rows[:, had:] = old, np.nan
+
+
+def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
+    """The rows of all parts in their common frame, one a voxel."""
+    total = sum(len(rows) for rows, _ in parts)
+    if not total:
+        return np.empty((0, INTENSITY), np.float32)
+    slabs, stride = min(1 + total // _SLAB_ROWS, _MOST_SLABS), 1 + total // _SLAB_SAMPLES
+    x = np.concatenate([rows[::stride, :3] @ pose[0, :3] + pose[0, 3] for rows, pose in parts])
+    borders = np.round(np.quantile(x, np.linspace(0, 1, slabs + 1)) / side) * side
+    borders[0], borders[-1] = -np.inf, np.inf
+    width = max(rows.shape[1] for rows, _ in parts)
+
+    def fuse_slab(slab: int) -> np.ndarray:
+        grid = VoxelGrid(side, total // slabs, width)
+        for rows, pose in parts:
+            grid.add(_between(rows, pose, borders[slab], borders[slab + 1]), pose)
+        return grid.rows
+
+    return np.concatenate(in_parallel(fuse_slab, slabs))
+
+
+@kernel
+def shifted(rows: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """A copy of the rows, moved by `shift`."""
+    result = rows.copy()
+    for row in range(len(rows)):
+        for axis in range(3):
+            result[row, axis] += shift[axis]
+    return result
+
+
+@kernel
+def _between(rows: np.ndarray, pose: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The rows that `pose` takes to low <= x < high."""
+    result, count = np.empty_like(rows), 0
+    for row in range(len(rows)):
+        u, v, w = rows[row, 0], rows[row, 1], rows[row, 2]
+        if low <= pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] < high:
+            for column in range(rows.shape[1]):
+                result[count, column] = rows[row, column]
+            count += 1
+    return result[:count]
 
 
 @kernel

@@ -1,0 +1,80 @@
+"""The sealed pieces and where they lie."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mbga_ros.mapping.loops.pieces import Piece, translation
+from mbga_ros.mapping.loops.scales import PIECE
+from mbga_ros.mapping.loops.voxels import Part, VoxelGrid
+
+_CROWD_RADIUS = 0.75 * PIECE
+CROWD = 2  # with so many pieces round it, a new one is a revisit and is merged into the nearest
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Never changed, so any thread may read it. A merged piece keeps its pose, and has no rows."""
+
+    voxel: float
+    rows: dict[int, np.ndarray] = field(default_factory=dict)
+    anchors: tuple[int, ...] = ()
+    origins: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    poses: np.ndarray = field(default_factory=lambda: np.empty((0, 4, 4)))  # T_map_piece
+    loops: tuple[tuple[int, int], ...] = ()  # rows of the trail
+
+    def correction(self, index: int = -1) -> np.ndarray:
+        """T_map_odom at a piece's anchor; by default, at the newest."""
+        if not self.anchors:
+            return np.eye(4)
+        return self.poses[index] @ translation(-self.origins[index])
+
+    def parts(self) -> list[Part]:
+        return [(rows, self.poses[index]) for index, rows in self.rows.items()]
+
+    def around(self, index: int, radius: float) -> list[int]:
+        """The other unmerged pieces within `radius` voxels of one, the nearest first."""
+        distances = np.linalg.norm(self.poses[:, :3, 3] - self.poses[index, :3, 3], axis=1)
+        near = np.flatnonzero(distances <= radius * self.voxel)
+        near = near[np.argsort(distances[near], kind="stable")]
+        return [other for other in near.tolist() if other != index and other in self.rows]
+
+    def crowd(self, index: int) -> list[int]:
+        """The pieces that a piece could be merged into, the nearest first."""
+        return self.around(index, _CROWD_RADIUS)
+
+    def extended(self, piece: Piece) -> "Layout":
+        """With one more piece, placed by the odometry from the last."""
+        pose = self.correction() @ translation(piece.origin)
+        return replace(
+            self,
+            rows=self.rows | {len(self.anchors): piece.rows},
+            anchors=(*self.anchors, piece.anchor),
+            origins=np.vstack([self.origins, piece.origin]),
+            poses=np.concatenate([self.poses, [pose]]),
+        )
+
+    def merged(self, host: int, guest: int, T_host_guest: np.ndarray) -> "Layout":
+        """With the guest's voxels averaged into the host's."""
+        rows = dict(self.rows)
+        grid = VoxelGrid(self.voxel, len(rows[host]) + len(rows[guest]))
+        grid.add(rows[host], np.eye(4))
+        grid.add(rows.pop(guest), T_host_guest)
+        rows[host] = grid.rows.copy()
+        return replace(self, rows=rows)
+
+
+class Collector:
+    """Keeps the pieces where the odometry put them."""
+
+    def __init__(self, voxel: float) -> None:
+        self._layout = Layout(voxel)
+
+    def add(self, piece: Piece, steps: np.ndarray) -> Layout:
+        new = len(self._layout.anchors)
+        layout = self._layout.extended(piece)
+        if len(crowd := layout.crowd(new)) >= CROWD:
+            shift = piece.origin - layout.origins[crowd[0]]
+            layout = layout.merged(crowd[0], new, translation(shift))
+        self._layout = layout
+        return layout

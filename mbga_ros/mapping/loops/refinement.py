@@ -1,0 +1,81 @@
+"""The joint refinement: all pieces pull on each other at once, in one sparse system."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbga_ros.core.bodies import pair_system
+from mbga_ros.core.poses import inverse
+from mbga_ros.core.solver import System
+from mbga_ros.mapping.loops.closer import LoopCloser, agrees
+from mbga_ros.mapping.loops.graph import Springs
+from mbga_ros.mapping.loops.matching import judged, shared
+from mbga_ros.mapping.loops.scales import OVERLAP
+from mbga_ros.mapping.loops.shapes import SLACK
+
+_PARTNERS = 4  # the nearest pieces that each is paired with
+_ITERATIONS = 5
+_TRUST = 0.02  # neighbouring cells share their errors, so pulls count for less beside the odometry
+_TOLERANCE = 0.002  # the share of the fit that the odometry's pull may cost
+
+
+class Refinement(NamedTuple):
+    """New poses, and the mass in contact before and after."""
+
+    poses: np.ndarray
+    before: float
+    after: float
+
+    @property
+    def is_worse(self) -> bool:
+        return not self.after >= self.before * (1 - _TOLERANCE)
+
+
+def refined(closer: LoopCloser) -> Refinement:
+    """Align the closer's pieces. The odometry, and the matches of merged pieces, act as springs."""
+    start, shapes = closer.layout.poses, closer.shapes
+    if len(start) < 2:
+        return Refinement(start, 0.0, 0.0)
+    pairs = _pairs(closer)
+    links = closer.odometry + [link for link in closer.matches if link[:2] not in pairs]
+    springs = Springs(links, closer.layout.voxel)
+    if not pairs:
+        return Refinement(springs.relaxed(start), 0.0, 0.0)
+    # A piece shows other cells to each partner, so it enters once for each, and is summed after.
+    owners = np.array(sorted(pairs)).ravel()
+    both_ways = [(body, body ^ 1) for body in range(len(owners))]
+    trees = [shapes[owner].tree for owner in owners]
+    cells = [
+        shared(shapes[b], shapes[a], inverse(start[b]) @ start[a])
+        for a, b in owners[np.array(both_ways)]
+    ]
+    to_bodies = sparse.kron(sparse.identity(len(start), format="csr")[owners], np.eye(6), "csr")
+    fits = []
+
+    def pulls(poses: np.ndarray) -> System:
+        slack = SLACK * trees[0].leaf
+        system = pair_system(trees, cells, poses[owners], poses[owners, :3, 3], both_ways, slack)
+        fits.append(-system.energy)
+        hessian = to_bodies.T @ sparse.csr_matrix(system.hessian) @ to_bodies
+        return System(hessian * _TRUST, to_bodies.T @ system.gradient * _TRUST)
+
+    poses = springs.relaxed(start, pulls, _ITERATIONS)
+    pulls(poses)
+    return Refinement(poses, fits[0], fits[-1])
+
+
+def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
+    """Pieces that agree, and hold each other in every direction: noise would slide the others."""
+    layout, shapes = closer.layout, closer.shapes
+    near = {
+        (min(index, other), max(index, other))
+        for index in shapes
+        for other in layout.around(index, OVERLAP)[:_PARTNERS]
+    }
+    pairs = set()
+    for old, new in near:
+        match = judged(shapes[old], shapes[new], inverse(layout.poses[old]) @ layout.poses[new])
+        if agrees(match) and not len(match.free):
+            pairs.add((old, new))
+    return pairs

@@ -1,0 +1,114 @@
+"""Finding a new piece among old ones when the odometry cannot say where it is."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.poses import inverse, twist_between, twist_scale
+from mbga_ros.mapping.loops.matching import Match, aligned
+from mbga_ros.mapping.loops.places import heading_of, headings, likeness, placements
+from mbga_ros.mapping.loops.scales import ARM, OVERLAP
+from mbga_ros.mapping.loops.shapes import Shape
+
+GATE = 3.5  # deviations that a correction may amount to
+SAME = 6.0  # voxels: two poses of a piece that are closer are one answer
+_WIDER = 3.0  # a look-alike within so many gates shows that the place repeats
+_BLUR = 1.0  # voxels of doubt that every pose has
+_CANDIDATES, _NEAREST = 4, 2  # old pieces that are tried for their looks, and for their place
+_HEADINGS = 2  # for each candidate
+_TRIALS = 5  # alignments for each new piece
+_LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.6  # correlation of the plans; a rival's, as a share of the best
+_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.08
+_RIVAL_GRIP = 0.6  # of the best one's
+_ALIGNED, _SKETCHED = 0.0, 10.0  # voxels by which a pose may be off
+
+
+class Belief:
+    """Where the newest piece is thought to be, and how unsure that is beside each other piece."""
+
+    def __init__(self, poses: np.ndarray, doubts: np.ndarray, voxel: float) -> None:
+        self.poses = poses
+        self._scale = twist_scale(ARM * voxel) / voxel
+        self._doubts = doubts * np.outer(self._scale, self._scale) + _BLUR**2 * np.eye(6)
+        variances = self._doubts.diagonal(axis1=1, axis2=2)
+        self.turns = GATE * np.sqrt(variances[:, :3].sum(axis=1)) / ARM  # radians
+        self.shifts = GATE * np.sqrt(variances[:, 3:].sum(axis=1))  # voxels
+        self.distances = np.linalg.norm(poses[:, :3, 3] - poses[-1, :3, 3], axis=1) / voxel
+
+    def expected(self, old: int) -> np.ndarray:
+        """T_old_new."""
+        return inverse(self.poses[old]) @ self.poses[-1]
+
+    def surprise(self, old: int, T_old_new: np.ndarray, error: float = _ALIGNED) -> float:
+        """How far a pose is from the expected one, in gates."""
+        miss = twist_between(self.poses[-1], self.poses[old] @ T_old_new) * self._scale
+        doubt = self._doubts[old] + (error / GATE) ** 2 * np.eye(6)
+        return math.sqrt(miss @ np.linalg.solve(doubt, miss)) / GATE
+
+    def apart(self, first: np.ndarray, second: np.ndarray) -> float:
+        """How many voxels a piece's points move between two poses."""
+        return float(np.linalg.norm(twist_between(first, second) * self._scale))
+
+
+class Sighting(NamedTuple):
+    """A new piece, recognised."""
+
+    old: int
+    match: Match
+
+
+def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting | None:
+    """The one place among `olds` that `new` can be, or None if there is none or several."""
+    guesses = sorted(_guesses(new, olds, belief), key=lambda guess: -guess[0])
+    tried: list[np.ndarray] = []
+    found: list[tuple[Sighting, np.ndarray]] = []
+    for score, old, guess in guesses:
+        if score < max(_LEAST_SCORE, _RIVAL_SCORE * guesses[0][0]) or len(tried) == _TRIALS:
+            break
+        start = belief.poses[old] @ guess
+        if any(belief.apart(start, pose) < SAME for pose in tried + [end for _, end in found]):
+            continue
+        tried.append(start)
+        match = aligned(olds[old], new, guess)
+        if match.grip >= _RIVAL_GRIP * _LEAST_GRIP and match.conflict <= _MOST_CONFLICT:
+            found.append((Sighting(old, match), belief.poses[old] @ match.pose))
+    if not found:
+        return None
+    best, pose = max(found, key=lambda pair: pair[0].match.grip)
+    for rival, other in found:
+        if belief.apart(pose, other) > SAME and rival.match.grip > _RIVAL_GRIP * best.match.grip:
+            return None
+    if best.match.grip < _LEAST_GRIP or belief.surprise(best.old, best.match.pose) > 1:
+        return None
+    return best
+
+
+def _guesses(
+    new: Shape, olds: Mapping[int, Shape], belief: Belief
+) -> Iterator[tuple[float, int, np.ndarray]]:
+    """Score, old piece and T_old_new of each placement that the plans suggest."""
+    within = [old for old in olds if belief.distances[old] < OVERLAP + belief.shifts[old]]
+    turns = {old: _likely_headings(new, olds[old], old, belief) for old in within}
+    by_place = sorted(within, key=lambda old: belief.distances[old])[:_NEAREST]
+    by_looks = sorted(set(within) - set(by_place), key=lambda old: (-turns[old][0][0], old))
+    for old in by_place + by_looks[:_CANDIDATES]:
+        expected = belief.expected(old)[:3, 3]
+        radius = _WIDER * belief.shifts[old] * new.voxel
+        for _, heading in turns[old]:
+            for score, pose in placements(olds[old].sketch, new.sketch, heading, expected, radius):
+                if belief.surprise(old, pose, _SKETCHED) < _WIDER:
+                    yield score, old, pose
+
+
+def _likely_headings(
+    new: Shape, shape: Shape, old: int, belief: Belief
+) -> list[tuple[float, float]]:
+    """Likeness and heading at the highest peaks that the belief allows."""
+    expected = heading_of(shape.sketch, new.sketch, belief.expected(old))
+    alike, angles = likeness(shape.sketch, new.sketch), headings()
+    alike[np.cos(angles - expected) < math.cos(min(belief.turns[old], math.pi))] = -np.inf
+    peaks = np.flatnonzero((alike > np.roll(alike, 1)) & (alike >= np.roll(alike, -1)))
+    peaks = peaks[np.argsort(-alike[peaks], kind="stable")][:_HEADINGS]
+    return [(alike[peak], angles[peak]) for peak in peaks] or [(0.0, expected)]
