@@ -135,6 +135,16 @@ def test_a_cut_in_the_only_chunk_loses_little(compression, tmp_path):
     assert_is_the_drive(scans, wheels=False)
 
 
+@pytest.mark.parametrize("percent", [10, 45, 99])
+def test_a_database_of_many_pages_is_read_right_up_to_the_cut(percent, tmp_path):
+    records = [(EPOCH + i, "/scan", laser(np.full(500, i))) for i in range(800)]
+    path = write_ros2(tmp_path / "bag", records, "SQLITE3") / "bag.db3"
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * percent // 100])
+    with Bag(path) as bag:
+        found = [bag.deserialize(message).ranges[-1] for message in bag.messages(["/scan"])]
+    assert found == list(range(len(found))) and len(found) >= 8 * percent - 12
+
+
 def test_a_ros1_bag_whose_recorder_died_in_a_chunk(tmp_path):
     path = write_ros1(tmp_path / "run.bag.active", DRIVE, chunk=1 << 30)
     raw = bytearray(path.read_bytes())

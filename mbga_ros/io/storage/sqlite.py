@@ -3,61 +3,50 @@
 import sqlite3
 from array import array
 from collections.abc import Collection, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mbga_ros.io.storage.blocks import Block, RawMessage, Storage
+from mbga_ros.io.storage.sqlite_pages import message_rows
 
 MAGIC = b"SQLite format 3\0"
-_PAGE_OVERHEAD = 64  # bytes; a row within this of a page's size may spill into further pages
 _DAMAGE = (sqlite3.Error, TypeError, ValueError, MemoryError)
+_RUN = 1024  # pages of a broken file that are read at once
 
 
 class SqliteFile(Storage):
-    """Indexed by a walk over its rows, which needs none of the pages after a cut."""
+    """Read through SQLite or, if that cannot list the messages, page by page."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._ids: dict[int, str] = {}
-        header = self.read(0, 32)
-        page_size = max(int.from_bytes(header[16:18], "big"), 1)
-        page_size = 65536 if page_size == 1 else page_size  # too large for its two bytes
-        pages = int.from_bytes(header[28:], "big")
-        self.is_cut = page_size * pages > path.stat().st_size
-        rows = array("q")
+        header, size = self.read(0, 32), path.stat().st_size
+        # 65536 is too large for its two bytes, and is stored as 1.
+        stored = int.from_bytes(header[16:18], "big")
+        self._page_size = stored if stored >= 512 else 65536
+        log = path.with_name(path.name + "-wal")
+        self._has_log = log.exists() and log.stat().st_size > 0
+        is_short = self._page_size * int.from_bytes(header[28:], "big") > size and not self._has_log
+        self.is_cut = is_short
         try:
             with closing(self._connect()) as database:
                 query = "SELECT id, name, type, serialization_format FROM topics"
                 for number, *texts in database.execute(query):
                     self._ids[number] = self.add_topic(*map(str, texts))
-                for row in database.execute("SELECT id, topic_id, timestamp FROM messages"):
-                    rows.extend(row)
+                if not is_short:
+                    self._index(database)
+                    return
         except _DAMAGE:
             self.is_damaged = True
-        table = np.array(rows[: len(rows) // 3 * 3], np.int64).reshape(-1, 3)
-        if self.is_cut and path.stat().st_size % page_size:
-            table = table[table[:, 0] != self._last_to_overflow(table[:, 0], page_size)]
-        self._rows = table[np.argsort(table[:, 2], kind="stable")]
-        for number, name in self._ids.items():
-            self.counts[name] += int(np.count_nonzero(table[:, 1] == number))
-        if len(table):
-            self.blocks.append(Block(int(self._rows[0, 2]), self.counts, self._messages))
-
-    def _last_to_overflow(self, rows: np.ndarray, page_size: int) -> int:
-        """The row that may end in a page cut in half, which SQLite silently pads with zeros."""
-        with suppress(*_DAMAGE), closing(self._connect()) as database:
-            for row in rows[::-1]:
-                data = _data(database, int(row))
-                if data is not None and len(data) > page_size - _PAGE_OVERHEAD:
-                    return int(row)
-        return -1
+        for first in range(1, size // self._page_size, _RUN):
+            self.survey_block(partial(self._walk_pages, range(first, first + _RUN)))
 
     def _connect(self) -> sqlite3.Connection:
         # After a crash the newest messages are in the write-ahead log, which `immutable` ignores.
-        log = self.path.with_name(self.path.name + "-wal")
-        if log.exists() and log.stat().st_size:
+        if self._has_log:
             try:
                 return self._open("mode=ro")
             except sqlite3.Error:
@@ -76,20 +65,31 @@ class SqliteFile(Storage):
             raise
         return database
 
-    def _messages(self, topics: Collection[str]) -> Iterator[RawMessage]:
+    def _index(self, database: sqlite3.Connection) -> None:
+        numbers = array("q")
+        for row in database.execute("SELECT id, topic_id, timestamp FROM messages"):
+            numbers.extend(row)
+        rows = np.array(numbers, np.int64).reshape(-1, 3)
+        rows = rows[np.argsort(rows[:, 2], kind="stable")]
+        for number, name in self._ids.items():
+            self.counts[name] += int(np.count_nonzero(rows[:, 1] == number))
+        if len(rows):
+            self.blocks.append(Block(int(rows[0, 2]), self.counts, partial(self._fetch, rows)))
+
+    def _fetch(self, rows: np.ndarray, topics: Collection[str]) -> Iterator[RawMessage]:
         wanted = [number for number, name in self._ids.items() if name in topics]
         with closing(self._connect()) as database:
-            for row in self._rows[np.isin(self._rows[:, 1], wanted)]:
+            for row in rows[np.isin(rows[:, 1], wanted)]:
                 number, topic, received = row.tolist()
-                if (data := _data(database, number)) is None:
+                try:
+                    query = database.execute("SELECT data FROM messages WHERE id = ?", (number,))
+                    data = memoryview(query.fetchone()[0])
+                except _DAMAGE:
                     self.is_damaged = True
                 else:
                     yield RawMessage(self._ids[topic], received, data)
 
-
-def _data(database: sqlite3.Connection, row: int) -> memoryview | None:
-    try:
-        query = database.execute("SELECT data FROM messages WHERE id = ?", (row,))
-        return memoryview(query.fetchone()[0])
-    except _DAMAGE:
-        return None
+    def _walk_pages(self, pages: range) -> Iterator[RawMessage]:
+        for topic, received, data in message_rows(self.path, self._page_size, pages):
+            if topic in self._ids:
+                yield RawMessage(self._ids[topic], received, data)
