@@ -1,7 +1,7 @@
 """Rigid bodies under screened gravity: one in a fixed field, or many that pull on each other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -73,7 +73,7 @@ def pair_system(
     pivot, in the common frame. The energy is minus the mass in contact.
     """
 
-    def pull(index: int) -> tuple[np.ndarray, np.ndarray, float]:
+    def pull(index: int) -> System:
         a, b = pairs[index]
         T_b_common = inverse(poses[b])
         placed = posed(cells[a], T_b_common @ poses[a])
@@ -85,20 +85,26 @@ def pair_system(
         frame[:3, 3] = frame[:3, :3] @ (pivots[b] - pivots[a])
         both = np.hstack([action, -adjoint(frame)])
         touching = overlap(placed, pulls) * placed.mass.sum()
-        return both.T @ hessian @ both, both.T @ gradient, touching
+        return System(both.T @ hessian @ both, both.T @ gradient, -touching)
 
-    size = 6 * len(poses)
+    return joint_system(len(poses), pairs, in_parallel(pull, len(pairs)))
+
+
+def joint_system(bodies: int, pairs: Sequence[tuple[int, int]], parts: Sequence[System]) -> System:
+    """Sum each pair's 12x12 system into that of all bodies."""
+    size = 6 * bodies
     if not len(pairs):
         return System(np.zeros((size, size)), np.zeros(size))
-    blocks, forces, touching = zip(*in_parallel(pull, len(pairs)), strict=True)
-    unknowns = (6 * np.array(pairs)[:, :, None] + np.arange(6)).reshape(-1, 12)
-    places = np.repeat(unknowns, 12, axis=1).ravel(), np.tile(unknowns, 12).ravel()
-    hessian = sparse.coo_matrix((np.ravel(blocks), places), (size, size))
-    return System(
-        hessian.toarray() if len(poses) <= _MOST_DENSE_BODIES else hessian.tocsr(),
-        np.bincount(unknowns.ravel(), np.ravel(forces), size),
-        -sum(touching),
-    )
+    unknowns = (6 * np.array(pairs, int).reshape(-1, 2, 1) + np.arange(6)).reshape(-1, 12)
+    rows, columns = np.repeat(unknowns, 12, axis=1).ravel(), np.tile(unknowns, 12).ravel()
+    blocks = np.ravel([part.hessian for part in parts])
+    forces = np.ravel([part.gradient for part in parts])
+    if bodies <= _MOST_DENSE_BODIES:
+        hessian = np.bincount(rows * size + columns, blocks, size * size).reshape(size, size)
+    else:
+        hessian = sparse.csr_matrix((blocks, (rows, columns)), (size, size))
+    gradient = np.bincount(unknowns.ravel(), forces, size)
+    return System(hessian, gradient, sum(part.energy for part in parts))
 
 
 def settle(
@@ -112,14 +118,29 @@ def settle(
     iterations: int,
 ) -> tuple[np.ndarray, Outcome]:
     """Move all bodies together, none being the reference, at cells of at least `side`."""
+
+    def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
+        return pair_system(trees, cells, poses, pivots, pairs, slack)
+
+    return settle_under(forces, cells, poses, side, tolerance, iterations)
+
+
+def settle_under(
+    forces: Callable[[np.ndarray, np.ndarray], System],
+    cells: Sequence[Cells],
+    poses: np.ndarray,
+    side: float,
+    tolerance: float,
+    iterations: int,
+) -> tuple[np.ndarray, Outcome]:
+    """Like `settle`, under any `forces(poses, pivots)`. No body moves much over `side` a step."""
     poses = np.array(poses, np.float64)
-    centres, radii = zip(*map(extent, cells), strict=True)
+    centres, radii = map(np.array, zip(*map(extent, cells), strict=True))
     pivots = np.empty((len(poses), 3))
 
     def linearise() -> System:
-        for body, pose in enumerate(poses):
-            pivots[body] = transformed(pose, centres[body])
-        return pair_system(trees, cells, poses, pivots, pairs, slack)
+        pivots[:] = np.einsum("lij,lj->li", poses[:, :3, :3], centres) + poses[:, :3, 3]
+        return forces(poses, pivots)
 
     def move(step: np.ndarray) -> None:
         for body, twist in enumerate(step.reshape(-1, 6)):

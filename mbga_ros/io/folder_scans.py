@@ -31,7 +31,7 @@ class FolderScans(Recording):
     """One sensor's scans, a file each, in natural order."""
 
     def __init__(self, folder: Path, parameters: Parameters, saved: Mapping[str, Mount]) -> None:
-        paths = _scan_files(folder)
+        paths = scan_files(folder)
         if not paths:
             raise MbgaError(_nothing_in(folder))
         frames = FrameResolver(TransformBuffer(), parameters, saved)
@@ -89,7 +89,7 @@ class FolderScans(Recording):
         return []
 
 
-def _scan_files(folder: Path) -> list[Path]:
+def scan_files(folder: Path) -> list[Path]:
     """Text files count only where there are no others; of two formats of a scan, one is read."""
     files = [path for path in visible_files(folder) if path.stem.lower() not in _NOT_SCANS]
     for suffixes in (BINARY_SUFFIXES, TEXT_SUFFIXES):
@@ -109,7 +109,7 @@ def _nothing_in(folder: Path) -> str:
     message = f"{folder} holds no bag and no scan files ({', '.join(BINARY_SUFFIXES)} or text)"
     for child in sorted(folder.iterdir()):
         try:
-            if child.is_dir() and (bag_files(child) or _scan_files(child)):
+            if child.is_dir() and (bag_files(child) or scan_files(child)):
                 return f"{message}; did you mean {child}?"
         except OSError:
             continue

@@ -1,0 +1,121 @@
+"""The work of `mbga align`: read, check, align with a progress line, and write."""
+
+import argparse
+import logging
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from mbga_ros.core import inputs
+from mbga_ros.core.align import MASS_KINDS, POTENTIALS, align
+from mbga_ros.core.masses import brightness_masses
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.align_outputs import save_alignment
+from mbga_ros.io.folder_scans import scan_files
+from mbga_ros.io.outputs import prepare_folder
+from mbga_ros.io.point_fields import cloud_from_fields
+from mbga_ros.io.point_files import read_fields
+from mbga_ros.io.tables import read_matches, read_poses
+from mbga_ros.io.text import naming
+from mbga_ros.mapping.records import Cloud
+
+_FILE_MASSES = ("intensity", "colour", "given")
+_SPELLINGS = {"color": "colour", "signature": "shape"}
+_LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
+_LOG_REFRESH = 10.0  # seconds between progress lines, where they pile up in a file
+
+_log = logging.getLogger(__name__)
+
+
+def align_files(arguments: argparse.Namespace) -> None:
+    """Check every input before any long work, then align and save."""
+    started = time.perf_counter()
+    potential = inputs.check_choice("--potential", arguments.potential, POTENTIALS)
+    kind = _SPELLINGS.get(arguments.masses.lower(), arguments.masses)
+    kind = inputs.check_choice("--masses", kind, [*MASS_KINDS, *_FILE_MASSES])
+    paths = [path for given in arguments.files for path in _point_files(given)]
+    clouds, given_masses = zip(*map(_read, paths), strict=True)
+    sets, names = inputs.check_sets([cloud.points for cloud in clouds], list(map(str, paths)))
+    masses = _masses(kind, clouds, given_masses, names) if kind in _FILE_MASSES else None
+    weights = inputs.check_masses(masses, sets, names)
+    starts = matches = None
+    if arguments.init:
+        starts = read_poses(arguments.init)
+        with naming(arguments.init):
+            starts = inputs.check_poses(starts, sets[0].shape[1], names)
+    if arguments.matches:
+        matches = read_matches(arguments.matches)
+        with naming(arguments.matches):
+            inputs.check_matches(matches, weights, names)
+    folder = prepare_folder(arguments.output)
+
+    read = time.perf_counter()
+    refresh = 0.1 if sys.stderr.isatty() else _LOG_REFRESH
+    shape = "Aligning: {n} steps, {elapsed}{postfix}"
+    # The delay keeps it from standing above the message about a bad option.
+    with tqdm(bar_format=shape, mininterval=refresh, delay=1e-3) as bar:
+
+        def progress(stage: str) -> None:
+            if not bar.n:
+                _log.info("Aligning %d sets of %d points in all", len(sets), sum(map(len, sets)))
+            bar.set_postfix_str(stage, refresh=False)
+            bar.update()
+
+        result = align(
+            sets,
+            starts,
+            masses or kind,
+            matches,
+            potential,
+            arguments.theta,
+            match_weight=arguments.match_weight,
+            huber=arguments.huber,
+            centre=arguments.centre,
+            correspondences=arguments.correspondences,
+            names=names,
+            progress=progress,
+        )
+    facts = {
+        "potential": potential,
+        "theta": arguments.theta,
+        "masses": kind,
+        "matches": 0 if matches is None else len(matches),
+        "timings": {"reading": read - started, "aligning": time.perf_counter() - read},
+    }
+    save_alignment(folder, names, clouds, starts, result, facts)
+    for name, overlap, residual in zip(names, result.overlap, result.residual, strict=True):
+        print(f"{name}: overlap {overlap:.0%}" + (f", residual {residual:.3g}" if overlap else ""))
+    verdict = "Converged" if result.converged else "Did not converge"
+    print(f"{verdict} in {time.perf_counter() - started:.1f} s. See {folder / 'report.html'}")
+
+
+def _point_files(path: Path) -> list[Path]:
+    with naming(path):
+        files = scan_files(path) if path.is_dir() else [path]
+        if not files:
+            raise MbgaError("the folder holds no point files. Name the files themselves")
+    return files
+
+
+def _read(path: Path) -> tuple[Cloud, np.ndarray | None]:
+    """A file's points, and the masses that it gives them."""
+    fields = read_fields(path)
+    with naming(path):
+        return cloud_from_fields(fields), fields.get("mass", fields.get("intensity"))
+
+
+def _masses(
+    kind: str, clouds: Sequence[Cloud], given: Sequence[np.ndarray | None], names: Sequence[str]
+) -> list[np.ndarray]:
+    columns = []
+    for cloud, mass, name in zip(clouds, given, names, strict=True):
+        column = {"given": mass, "intensity": cloud.intensity, "colour": cloud.colour}[kind]
+        if column is None:
+            lacks = "field named mass, and no fourth column" if kind == "given" else kind
+            raise MbgaError(f"{name} has no {lacks}. Choose another kind of --masses")
+        columns.append(column @ _LUMA if kind == "colour" else column)
+    return columns if kind == "given" else brightness_masses(columns)

@@ -1,0 +1,138 @@
+"""`align`: rigid poses that bring any number of point sets into one frame."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from mbga_ros.core import inputs
+from mbga_ros.core.alignment import Alignment
+from mbga_ros.core.descent import Descent, Matches, Path
+from mbga_ros.core.ensemble import Ensemble
+from mbga_ros.core.fit import Judge
+from mbga_ros.core.masses import density_masses, signature_masses
+from mbga_ros.core.published import HUBER, gravitate
+from mbga_ros.core.quality import correspondences_of, overlap_and_residual
+from mbga_ros.core.scene import Scene, make_scene
+from mbga_ros.core.search import Search, Trial
+from mbga_ros.core.verdict import doubts
+
+POTENTIALS = ("auto", "published", "screened")
+MASS_KINDS = {"uniform": None, "density": density_masses, "shape": signature_masses}
+_LARGEST_THETA = 1e9  # opens every cell, and float32 can still square it
+_HUBER_RANGE = 1e-9, 1e9  # in radii, likewise
+
+_log = logging.getLogger(__name__)
+
+
+def align(
+    point_sets: Sequence[ArrayLike],
+    initial_poses: ArrayLike | None = None,
+    masses: str | Sequence[ArrayLike | None] | None = None,
+    matches: ArrayLike | None = None,
+    potential: str = "auto",
+    theta: float = 8.0,
+    *,
+    match_weight: float = 1000.0,
+    huber: float | None = None,
+    centre: bool = False,
+    correspondences: bool = False,
+    names: Sequence[str] | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Alignment:
+    """Align (N, 2) or (N, 3) point sets jointly, none being the reference. NaN rows are ignored.
+
+    initial_poses: T_common_input for each set; the identity by default.
+    masses: "uniform", "density", "shape", or an array of masses for each set.
+    matches: rows of point indices, one for each set, whose points weigh `match_weight` times more.
+    potential: "screened" has a short range, "published" an unlimited one, and "auto" tries both.
+    theta: for "published", larger is more exact and slower. `huber` rounds it off near zero; it is
+        a length, by default a thousandth of the sets' radius.
+    centre: make the centroids coincide first.
+    correspondences: also list each point's partner in another set.
+    names: what messages call the sets.
+    progress: called with the name of the stage, at least once an iteration.
+
+    Raises MbgaError for input that cannot be used.
+    """
+    potential = inputs.check_choice("potential", potential, POTENTIALS)
+    theta = min(inputs.check_positive("theta", theta), _LARGEST_THETA)
+    match_weight = inputs.check_positive("the match weight", match_weight)
+    huber = None if huber is None else inputs.check_positive("the Huber threshold", huber)
+    sets, names = inputs.check_sets(point_sets, names)
+    initial = inputs.check_poses(initial_poses, sets[0].shape[1], names)
+    kind = "uniform"
+    if isinstance(masses, str):
+        kind, masses = inputs.check_choice("masses", masses, list(MASS_KINDS)), None
+    given = inputs.check_masses(masses, sets, names)
+    rows = inputs.check_matches(matches, given, names)
+    tick = progress or (lambda stage: None)
+
+    # Our matrices are tiny, and BLAS's idle threads would spin on the cores that kernels need.
+    with threadpool_limits(1, user_api="blas"):
+        scene = make_scene(sets, given, initial)
+        ensemble = _ensemble(scene, kind)
+        start = _centred(scene) if centre else scene.start
+        matched = [
+            own.point_of_row[rows[:, i]] for own, i in zip(scene.sets, scene.inputs, strict=True)
+        ]
+        judge = Judge(ensemble)
+        if potential == "published":
+            rounding = HUBER if huber is None else float(np.clip(huber / scene.unit, *_HUBER_RANGE))
+            weights = [
+                mass * own.copies for mass, own in zip(ensemble.masses, scene.sets, strict=True)
+            ]
+            for mass, points in zip(weights, matched, strict=True):
+                mass[points] *= match_weight
+            clouds = [own.points for own in scene.sets]
+            found = gravitate(clouds, weights, start, scene.dims, theta, rounding, tick)
+            trial = Trial(Path(start).then("published", *found), judge.contacts(found[0]), [])
+        else:
+            places = np.array([own.points[p] for own, p in zip(scene.sets, matched, strict=True)])
+            descent = Descent(ensemble, Matches(places, match_weight) if len(rows) else None, tick)
+            trial = Search(descent, judge, start, potential == "auto").run()
+        overlap, residual = overlap_and_residual(ensemble, trial.path.poses)
+        pairs = correspondences_of(scene, ensemble, trial.path.poses) if correspondences else None
+
+    near = {body for pair in ensemble.neighbours(start, ensemble.level_of(0.5)) for body in pair}
+    touched = np.array([body in near or len(rows) > 0 for body in range(len(sets))])
+    ordered = [names[i] for i in scene.inputs]
+    warnings, joined = doubts(
+        trial, overlap, judge.has_sheets, touched, ordered, potential == "published"
+    )
+    stages = trial.path.stages
+    if joined and not stages[-1][1].converged:
+        warnings.append("the poses were still moving at the end. Align again, starting from them")
+    for warning in warnings:
+        _log.warning("%s", warning)
+    back = np.argsort(scene.inputs)
+    return Alignment(
+        scene.input_poses(trial.path.poses),
+        stages[-1][1].converged and (joined or potential == "published"),
+        np.concatenate([outcome.energies for _, outcome in stages]),
+        [name for name, outcome in stages for _ in outcome.energies],
+        overlap[back],
+        residual[back] * scene.unit,
+        warnings,
+        pairs,
+    )
+
+
+def _ensemble(scene: Scene, kind: str) -> Ensemble:
+    """The sets' trees, with masses of about 1 a point."""
+    clouds = [own.points for own in scene.sets]
+    ensemble = Ensemble(clouds, [own.masses for own in scene.sets], scene.dims)
+    if (weigh := MASS_KINDS[kind]) is None:
+        return ensemble
+    masses = [weigh(index) for index in ensemble.indexes]
+    mean = np.concatenate(masses).mean()
+    return Ensemble(clouds, [mass / mean for mass in masses], scene.dims, ensemble.leaf)
+
+
+def _centred(scene: Scene) -> np.ndarray:
+    poses = scene.start.copy()
+    for pose, own in zip(poses, scene.sets, strict=True):
+        pose[:3, 3] = -np.average(own.points, axis=0, weights=own.masses * own.copies)
+    return poses

@@ -1,0 +1,139 @@
+"""Whether sets really lie on each other, or have only come to rest nearby."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from mbga_ros.core.bodies import extent
+from mbga_ros.core.cells import Cells, posed
+from mbga_ros.core.ensemble import Ensemble, Pair, both_ways
+from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.poses import inverse, transformed, twist_scale
+from mbga_ros.core.screened import Pulls, feel, wrench
+from mbga_ros.core.tree import Tree
+
+_BEST_JUDGED = 0.125  # in radii: larger cells are poor at telling a fit from a near miss
+_COARSEST = 0.5  # but only they show the sheets of a very noisy set
+_JUDGED_SHARE, _FINEST_SHARE = 0.7, 0.93  # of the sheets that the best level shows
+_FEWEST_SHEETS = 0.15  # a cloud that fills a volume shows less, by chance
+_CHANCE_FLATNESS, _CLEAR_FLATNESS = 0.7, 0.9  # a few scattered points often reach the first
+_HEAVIEST = 8.0  # in points: beyond it a cell is no better evidence, however dense
+_ON_SHEET = 0.1  # of a cell's side. A cell that is near a sheet by chance scores about 0.2
+LEAST_GRIP = 0.002  # noise in the normals of a bare plane gives less
+_MISS_COST = 0.4  # so that more overlap of a worse kind does not win
+
+
+class Contact(NamedTuple):
+    """How two sets meet.
+
+    The grades lie between what right and wrong minima measure on objects, rooms and streets.
+    """
+
+    on: float  # the share of their sheets that lie on the other's
+    near: float  # and that have one in range
+    agreement: float  # on / near, among the sheets that hold the worst direction
+    grip: float  # the share of sheets that lie on the other's and hold the loosest direction
+
+    @property
+    def score(self) -> float:
+        """Higher for a better alignment of the same sets."""
+        return self.on - _MISS_COST * self.near
+
+    @property
+    def plausible(self) -> bool:
+        """More sheets coincide than chance explains."""
+        return self.on >= 0.02 and self.on >= 0.45 * self.near
+
+    @property
+    def sound(self) -> bool:
+        """They coincide in every direction: a floor alone agrees wherever it slides."""
+        return self.on >= 0.04 and self.on >= 0.55 * self.near and self.agreement >= 0.18
+
+    @property
+    def clear(self) -> bool:
+        """So well, and so firmly, that no other start is worth trying."""
+        return self.sound and self.on >= 0.1 and self.agreement >= 0.3 and self.holds
+
+    @property
+    def holds(self) -> bool:
+        """No direction is left free."""
+        return self.grip >= LEAST_GRIP
+
+    def beats(self, other: "Contact") -> bool:
+        return (self.clear, self.grip * self.agreement) > (
+            other.clear,
+            other.grip * other.agreement,
+        )
+
+
+class _Witnesses(NamedTuple):
+    """A set's cells, and what each feels of its own set: a true partner must feel the same."""
+
+    cells: Cells
+    own: Pulls
+    weights: np.ndarray  # zero for outliers, edges and bushes; they sum to the share of sheets
+
+
+class Judge:
+    """Measures contact at the level where an ensemble's sheets are clearest."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self.ensemble = ensemble
+        levels = [
+            [_witnesses(*each) for each in zip(ensemble.trees, ensemble.scouts(level), strict=True)]
+            for level in range(ensemble.level_of(_COARSEST) + 1)
+        ]
+        shares = np.array([np.mean([each.weights.sum() for each in level]) for level in levels])
+        clear = np.flatnonzero(shares >= _JUDGED_SHARE * shares.max())
+        self.level = int(max(clear[clear <= ensemble.level_of(_BEST_JUDGED)], default=clear[0]))
+        # In smaller cells noise, and the lines of a scanner, pass for sheets and mislead.
+        finest = np.flatnonzero(shares >= _FINEST_SHARE * shares.max())[0]
+        self.finest = min(int(finest), self.level)
+        self.has_sheets = bool(shares[self.level] >= _FEWEST_SHEETS)
+        self.shares = shares
+        self._witnesses = levels[self.level]
+        self._extents = [extent(each.cells) for each in self._witnesses]
+
+    def contacts(self, poses: np.ndarray) -> dict[Pair, Contact]:
+        """The contact of each pair of neighbours."""
+        pairs = self.ensemble.neighbours(poses, self.level)
+        found = in_parallel(lambda index: self._contact(poses, pairs[index]), len(pairs))
+        return dict(zip(pairs, found, strict=True))
+
+    def _contact(self, poses: np.ndarray, pair: Pair) -> Contact:
+        smaller = min(pair, key=lambda body: self._extents[body][1])
+        centre, radius = self._extents[smaller]
+        pivot = transformed(poses[smaller], centre)
+        stiffness = sum(self._stiffness(poses, a, b, pivot) for a, b in both_ways([pair])) / 2
+        on, near = stiffness[:, 3:, 3:].trace(axis1=1, axis2=2)
+        scale = twist_scale(max(radius, self.ensemble.side(self.level)))
+        free = [2, 3, 4] if self.ensemble.dims == 2 else list(range(6))
+        held, felt = (stiffness / scale / scale[:, None])[:, free][:, :, free]
+        # A direction that next to nothing feels takes the agreement of the whole.
+        little = 1e-3 * np.eye(len(free))
+        agreement = eigvalsh(held + on * little, felt + (near + 1e-12) * little)[0]
+        return Contact(on, near, agreement, eigvalsh(held)[0])
+
+    def _stiffness(self, poses: np.ndarray, a: int, b: int, pivot: np.ndarray) -> np.ndarray:
+        """Sums of j j^T in the common frame: over a's sheets that lie on b's, and that are near."""
+        cells, own, weights = self._witnesses[a]
+        T_b_common = inverse(poses[b])
+        T_b_a = T_b_common @ poses[a]
+        cells = posed(cells, T_b_a)
+        pulls = feel(self.ensemble.trees[b], cells, 0.0)
+        cosines = np.einsum("ij,ij->i", own.normal @ T_b_a[:3, :3].T, pulls.normal)
+        # A curved sheet passes beside its own cells too.
+        misses = (pulls.offset - np.sign(cosines) * own.offset) / self.ensemble.side(cells.level)
+        near = weights * pulls.flatness / max(weights.sum(), 1e-12)
+        on = near * np.exp(-((misses / _ON_SHEET) ** 2)) * cosines**4
+        pivot, turn = transformed(T_b_common, pivot), np.kron(np.eye(2), poses[b][:3, :3])
+        sums = [wrench(cells, pulls._replace(weight=weight), pivot)[0] for weight in (on, near)]
+        return turn @ np.array(sums) @ turn.T
+
+
+def _witnesses(tree: Tree, cells: Cells) -> _Witnesses:
+    own = feel(tree, cells, 0.0)
+    clear = (own.flatness - _CHANCE_FLATNESS) / (_CLEAR_FLATNESS - _CHANCE_FLATNESS)
+    evidence = np.minimum(cells.mass, _HEAVIEST)
+    return _Witnesses(cells, own, np.clip(clear, 0, 1) * evidence / evidence.sum())
