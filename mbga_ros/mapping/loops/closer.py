@@ -8,9 +8,9 @@ import numpy as np
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.loops.graph import Link, Springs
 from mbga_ros.mapping.loops.layout import CROWD, Layout
-from mbga_ros.mapping.loops.matching import Match, aligned, judged
+from mbga_ros.mapping.loops.matching import Match, aligned, conflict
 from mbga_ros.mapping.loops.pieces import Piece, translation
-from mbga_ros.mapping.loops.scales import ARM, OVERLAP, PIECE
+from mbga_ros.mapping.loops.scales import ARM, OVERLAP, PIECE, isotropic
 from mbga_ros.mapping.loops.search import SAME, Belief, recognise
 from mbga_ros.mapping.loops.shapes import Shape, shape_of
 from mbga_ros.mapping.loops.trail import Stretch
@@ -19,9 +19,12 @@ from mbga_ros.mapping.loops.views import joined, views_of
 _CAPTURE = 16.0  # voxels of doubt within which a piece is aligned from where it is expected
 _NEIGHBOURS = 3  # old pieces that a new one is aligned with
 LEAST_OVERLAP, MOST_CONFLICT = 0.15, 0.15
-_CONTRADICTION = 0.3  # the conflict at which the map is known to be wrong
-_OVERRULE = 5.0  # the factor by which the odometry is then doubted more
+_CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
+_OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then doubted more: a factor, and voxels
+_SLIP = 30.0  # voxels, times the square of a piece's unrest
+_FIRM_GRIP, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far from where it was expected
 _PROOF = 0.45  # the grips of agreeing sightings must add up to this before the map moves far
+_PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
 _PATIENCE = 3  # pieces for which a sighting waits to be confirmed
 _LOOP = 3  # pieces that lie between the ends of the shortest loop that is reported
 _PACKED = 3 * CROWD  # a piece is merged even unverified, so that memory stays bounded
@@ -46,6 +49,7 @@ class LoopCloser:
         self.matches: list[Link] = []
         self._voxel, self._planar = voxel, planar
         self._up: np.ndarray | None = None
+        self._unrest = 0.0  # of the last piece
         self._claims: list[_Claim] = []
         self._relaxed_at = 0
 
@@ -55,7 +59,7 @@ class LoopCloser:
         self.layout = self.layout.extended(piece)
         views = views_of(piece, self._voxel, self._planar)
         self.shapes[new] = shape_of(piece.rows, views, self._voxel, self._planar, self._up)
-        self._up = self.shapes[new].up
+        up, unrest = self.shapes[new].up, self.shapes[new].unrest
         if new:
             self.odometry.append(self._odometry_to(new, steps))
             ties: dict[int, Link] = {}
@@ -64,37 +68,48 @@ class LoopCloser:
                 self._tie_to_neighbours(new, self._belief(), ties)
             self._note_loop(new, ties, steps)
             self._merge_if_crowded(new, ties)
+        self._up, self._unrest = up, unrest
         return self.layout
 
     def _odometry_to(self, new: int, steps: np.ndarray) -> Link:
         first, last = self.layout.anchors[new - 1 : new + 1]
         start, end = self.layout.origins[new - 1 : new + 1]
         stretch = Stretch(steps[first : last + 1], self._voxel, self._planar)
-        return Link(new - 1, new, translation(end - start), stretch.covariance(end))
+        # A piece that contradicts itself hides a slip which the odometry did not notice.
+        slip = _SLIP * max(self._unrest, self.shapes[new].unrest) ** 2
+        covariance = stretch.covariance(end) + isotropic(slip, self._voxel)
+        return Link(new - 1, new, translation(end - start), covariance)
 
-    def _belief(self, inflation: float = 1.0) -> Belief:
+    def _belief(self, overruled: bool = False) -> Belief:
         poses = self.layout.poses
         doubts = Springs(self.odometry + self.matches, self._voxel).doubts(poses, len(poses) - 1)
-        return Belief(poses, doubts * inflation**2, self._voxel)
+        if overruled:
+            doubts = doubts * _OVERRULE**2 + isotropic(_OVERRULE_FLOOR, self._voxel)
+        return Belief(poses, doubts, self._voxel)
 
     def _tie_to_neighbours(self, new: int, belief: Belief, ties: dict[int, Link]) -> Belief:
-        """Align with the nearest pieces whose place is known well enough. Returns the new belief."""
+        """Align with the nearest pieces whose place is known. Returns the belief after that."""
         known = [old for old in self.layout.around(new, OVERLAP) if _is_known(belief, old)]
         # The odometry has aligned it with the piece before; only a merge needs that again.
         if new - 1 in known and len(self.layout.crowd(new)) < CROWD:
             known.remove(new - 1)
-        links = []
-        for old in [old for old in known if old not in ties][:_NEIGHBOURS]:
-            match = aligned(self.shapes[old], self.shapes[new], belief.expected(old), 1)
-            if agrees(match) and belief.surprise(old, match.pose) <= 1:
+        links: list[Link] = []
+        for old in [old for old in known if old not in ties][: 2 * _NEIGHBOURS]:
+            guess, error = belief.expected(old), belief.shifts[old]
+            match = aligned(self.shapes[old], self.shapes[new], guess, error)
+            gates = _FIRM_GATES if match.grip > _FIRM_GRIP else 1
+            if agrees(match) and belief.surprise(old, match.pose) <= gates:
                 links.append(Link(old, new, match.pose, match.covariance))
+            if len(links) == _NEIGHBOURS:
+                break
         self._accept(links, belief, ties)
         return self._belief() if links else belief
 
     def _tie_by_looks(self, new: int, belief: Belief, ties: dict[int, Link]) -> bool:
         """Search the pieces whose place is not known, and say whether a loop was closed."""
-        if self._is_contradicted(new, belief, ties):
-            belief = self._belief(_OVERRULE)
+        contradicted = self._is_contradicted(new, belief, ties)
+        if contradicted:
+            belief = self._belief(overruled=True)
         unknown = {
             old: shape
             for old, shape in self.shapes.items()
@@ -108,7 +123,7 @@ class LoopCloser:
         if belief.apart(belief.expected(old), match.pose) > SAME:
             self._claims = [claim for claim in self._claims if claim.link.new >= new - _PATIENCE]
             claims += [claim for claim in self._claims if self._supports(claim, claims[0], belief)]
-            if sum(claim.grip for claim in claims) < _PROOF:
+            if sum(claim.grip for claim in claims) < (_PROOF_OF_REPAIR if contradicted else _PROOF):
                 self._claims.append(claims[0])
                 return False
             self._claims = []
@@ -119,8 +134,7 @@ class LoopCloser:
         """Whether the piece, where it is thought to be, has walls where an old one saw none."""
         untied = [old for old in self.layout.around(new, PIECE) if old not in ties]
         return any(
-            judged(self.shapes[old], self.shapes[new], belief.expected(old)).conflict
-            > _CONTRADICTION
+            conflict(self.shapes[old], self.shapes[new], belief.expected(old)) > _CONTRADICTION
             for old in untied[:_NEIGHBOURS]
         )
 

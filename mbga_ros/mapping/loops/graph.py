@@ -16,6 +16,9 @@ from mbga_ros.mapping.loops.trail import product
 
 _ITERATIONS = 12
 _SETTLED = 0.02  # voxels
+# Deviations beyond which a link's force stops growing (a smooth Huber loss). Where other links
+# show which one slipped, that one then takes the correction.
+_YIELD = 3.0
 
 
 class Link(NamedTuple):
@@ -53,7 +56,9 @@ class Springs:
 
         def linearise() -> System:
             misses, jacobians = _misses(poses, self._ends, self._measured)
-            weighted = jacobians.transpose(0, 2, 1) @ stiffness
+            strains = np.einsum("ni,nij,nj->n", misses, stiffness, misses)
+            weights = (1 + strains / _YIELD**2) ** -0.5
+            weighted = jacobians.transpose(0, 2, 1) @ stiffness * weights[:, None, None]
             hessian = sparse.csr_matrix(((weighted @ jacobians).ravel(), places), (size, size))
             gradient = np.bincount(unknowns.ravel(), (weighted @ misses[..., None]).ravel(), size)
             if more is not None:

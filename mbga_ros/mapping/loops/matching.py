@@ -7,15 +7,17 @@ from scipy import linalg
 
 from mbga_ros.core.bodies import attract
 from mbga_ros.core.cells import Cells, posed
-from mbga_ros.core.poses import inverse, twist_scale
+from mbga_ros.core.poses import inverse
 from mbga_ros.core.screened import feel, wrench
-from mbga_ros.mapping.loops.scales import ARM, PIECE
+from mbga_ros.mapping.loops.scales import ARM, PIECE, isotropic
 from mbga_ros.mapping.loops.shapes import LEVELS, SLACK, Shape, taken
 from mbga_ros.mapping.loops.views import seen_through, sides
 
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all sheets that seems to face any direction, from noisy normals
 _LEAST_ERROR = 0.05  # voxels: more cells do not average an alignment's error below this
+_ERROR_OF_CONFLICT = 5.0  # voxels: pieces that disagree in part are bent, and so is their match
+_FLAT = 0.005  # voxels by which a planar piece may leave its plane
 _FEWEST_SHEETS = 15.0
 
 
@@ -26,17 +28,21 @@ class Match(NamedTuple):
     covariance: np.ndarray  # of a twist about the new piece's origin, in the old one's axes
     overlap: float  # the share of the new piece's sheets that lie on the old one's
     grip: float  # the same, among those that face the direction in which it is least
-    conflict: float  # of the upright mass that both saw, the share that one saw through
+    conflict: float  # see `conflict`
     free: np.ndarray  # (K, 3) directions in which they can slide
 
 
-def aligned(old: Shape, new: Shape, guess: np.ndarray, coarsest: int = LEVELS - 1) -> Match:
-    """Let `new` settle in the field of `old`, from T_old_new = `guess`."""
+def aligned(old: Shape, new: Shape, guess: np.ndarray, error: float) -> Match:
+    """Let `new` settle in the field of `old`, from a T_old_new that may be `error` voxels off."""
     pose, radius = guess.copy(), ARM * old.voxel
-    plane = _out_of_plane(old) / _LEAST_ERROR**4
-    for level in range(coarsest, -1, -1):
+    plane = _out_of_plane(old)
+    for level in reversed(range(LEVELS)):
         side = old.tree.leaf * 2**level
+        if level and side > 2 * error * old.voxel:
+            continue
         cells = shared(old, new, pose, level)
+        if len(cells.mass) < _FEWEST_SHEETS:
+            continue
         pose, _ = attract(
             old.tree, cells, pose, radius, side, SLACK * side, _ITERATIONS, plane, guess
         )
@@ -68,33 +74,27 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
     held = (pulls.normal.T * pulls.flatness * pulls.contact) @ pulls.normal
     sheets, all_sheets = np.trace(held), np.trace(new.facing)
     if min(sheets, all_sheets) < _FEWEST_SHEETS:
-        unknown = np.diag((PIECE * voxel / twist_scale(ARM * voxel)) ** 2)
-        return Match(pose, unknown, 0.0, 0.0, 0.0, np.eye(3)[:dims])
+        return Match(pose, isotropic(PIECE, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])
     facing = pose[:3, :3] @ new.facing @ pose[:3, :3].T + _NOISE * all_sheets * np.eye(3)
     firm = (held - _NOISE / 2 * sheets * np.eye(3))[:dims, :dims]
     grip = linalg.eigvalsh(firm, facing[:dims, :dims], check_finite=False)[0]
     strengths, directions = np.linalg.eigh(held[:dims, :dims])
     free = directions.T[strengths < _NOISE * sheets] @ np.eye(3)[:dims]
     hessian, _ = wrench(cells, pulls, pose[:3, 3].copy())
-    return Match(
-        pose,
-        _covariance(hessian + _out_of_plane(old) / _LEAST_ERROR**2, free, voxel),
-        sheets / all_sheets,
-        max(grip, 0.0),
-        _conflict(old, new, pose),
-        free,
-    )
+    disputed = conflict(old, new, pose)
+    covariance = _covariance(hessian + _out_of_plane(old), free, voxel)
+    covariance += isotropic(_LEAST_ERROR + _ERROR_OF_CONFLICT * disputed, voxel)
+    return Match(pose, covariance, sheets / all_sheets, max(grip, 0.0), disputed, free)
 
 
 def _out_of_plane(shape: Shape) -> np.ndarray:
-    """A stiffness of one a voxel against leaving the plane, if there is one."""
+    """The stiffness against leaving the plane, if there is one."""
     held = np.array([1, 1, 0, 0, 0, 1]) * (shape.tree.dims == 2)
-    return np.diag(held * (twist_scale(ARM * shape.voxel) / shape.voxel) ** 2)
+    return np.diag(held / isotropic(_FLAT, shape.voxel).diagonal())
 
 
 def _covariance(hessian: np.ndarray, free: np.ndarray, voxel: float) -> np.ndarray:
-    unit = np.diag((voxel / twist_scale(ARM * voxel)) ** 2)
-    covariance = np.linalg.inv(hessian + np.linalg.inv(unit * PIECE**2)) + unit * _LEAST_ERROR**2
+    covariance = np.linalg.inv(hessian + np.linalg.inv(isotropic(PIECE, voxel)))
     covariance[3:, 3:] += (PIECE * voxel) ** 2 * free.T @ free
     if len(free) == 2:  # a bare floor does not hold the heading either
         normal = np.cross(*free)
@@ -102,7 +102,8 @@ def _covariance(hessian: np.ndarray, free: np.ndarray, voxel: float) -> np.ndarr
     return covariance
 
 
-def _conflict(old: Shape, new: Shape, pose: np.ndarray) -> float:
+def conflict(old: Shape, new: Shape, pose: np.ndarray) -> float:
+    """Of the upright mass that both pieces looked at, the share that one of them saw through."""
     through = met = 0
     for seer, seen, T_seer_seen in ((old, new, pose), (new, old, inverse(pose))):
         near = feel(seer.tree, posed(seen.outline, T_seer_seen), 0.0).source[:, 0] >= 0

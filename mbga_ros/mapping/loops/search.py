@@ -20,9 +20,9 @@ _CANDIDATES, _NEAREST = 4, 2  # old pieces that are tried for their looks, and f
 _HEADINGS = 2  # for each candidate
 _TRIALS = 5  # alignments for each new piece
 _LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.6  # correlation of the plans; a rival's, as a share of the best
-_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.08
+_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.1
 _RIVAL_GRIP = 0.6  # of the best one's
-_ALIGNED, _SKETCHED = 0.0, 10.0  # voxels by which a pose may be off
+_SKETCHED = 10.0  # voxels by which a placement of the plans may be off
 
 
 class Belief:
@@ -41,7 +41,7 @@ class Belief:
         """T_old_new."""
         return inverse(self.poses[old]) @ self.poses[-1]
 
-    def surprise(self, old: int, T_old_new: np.ndarray, error: float = _ALIGNED) -> float:
+    def surprise(self, old: int, T_old_new: np.ndarray, error: float = 0.0) -> float:
         """How far a pose is from the expected one, in gates."""
         miss = twist_between(self.poses[-1], self.poses[old] @ T_old_new) * self._scale
         doubt = self._doubts[old] + (error / GATE) ** 2 * np.eye(6)
@@ -71,7 +71,7 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting
         if any(belief.apart(start, pose) < SAME for pose in tried + [end for _, end in found]):
             continue
         tried.append(start)
-        match = aligned(olds[old], new, guess)
+        match = aligned(olds[old], new, guess, _SKETCHED)
         if match.grip >= _RIVAL_GRIP * _LEAST_GRIP and match.conflict <= _MOST_CONFLICT:
             found.append((Sighting(old, match), belief.poses[old] @ match.pose))
     if not found:

@@ -34,6 +34,7 @@ class Shape:
     facing: np.ndarray  # (3, 3) sum of n n^T over the sheets of cuts[0]
     outline: Cells  # a sample of the upright cells that stood still
     columns: np.ndarray  # (N, 3) the centres of all of those
+    unrest: float  # the share of the upright cells that did not
     up: np.ndarray
     views: Views
     voxel: float
@@ -70,8 +71,9 @@ def shape_of(
         taken(cuts[0], _sample(standing)),
         cuts[0].centre[standing].astype(np.float32),
     )
+    unrest = 1 - (standing.sum() + 1) / (upright[0].sum() + 1)
     seen_from = [sides(views, cells.centre) for cells in samples]
-    return Shape(tree, samples, seen_from, facing, outline, columns, up, views, voxel)
+    return Shape(tree, samples, seen_from, facing, outline, columns, unrest, up, views, voxel)
 
 
 def _sample(chosen: np.ndarray) -> np.ndarray:
