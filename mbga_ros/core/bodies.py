@@ -14,6 +14,8 @@ from mbga_ros.core.solver import Outcome, System, minimise
 from mbga_ros.core.tree import Tree
 
 _MOST_DENSE_BODIES = 40  # beyond it a sparse factorisation is faster than MINPACK's
+_STRAIGHT = 0.8  # the cosine between two steps above which the next may be longer
+_MOST_GAIN = 3.0
 
 
 def extent(cells: Cells) -> tuple[np.ndarray, float]:
@@ -138,14 +140,25 @@ def settle_under(
     centres, radii = map(np.array, zip(*map(extent, cells), strict=True))
     pivots = np.empty((len(poses), 3))
 
+    scale = np.concatenate([twist_scale(max(radius, side)) for radius in radii])
+    gain, last = 1.0, np.zeros(len(scale))
+
     def linearise() -> System:
         pivots[:] = np.einsum("lij,lj->li", poses[:, :3, :3], centres) + poses[:, :3, 3]
-        return forces(poses, pivots)
+        hessian, gradient, energy = forces(poses, pivots)
+        return System(hessian, gain * gradient, energy)
 
     def move(step: np.ndarray) -> None:
+        # Reweighting creeps while the sheets are far apart, and rattles when cells change partners.
+        nonlocal gain, last
+        onward = step * scale @ last
+        if onward > _STRAIGHT * np.linalg.norm(step * scale) * np.linalg.norm(last):
+            gain = min(1.5 * gain, _MOST_GAIN)
+        elif onward < 0:
+            gain = min(gain / 2, 1.0)
+        last = step * scale
         for body, twist in enumerate(step.reshape(-1, 6)):
             poses[body] = moved(poses[body], twist, pivots[body])
 
-    scale = np.concatenate([twist_scale(max(radius, side)) for radius in radii])
     reach = side * math.sqrt(len(poses))
     return poses, minimise(linearise, move, scale, reach, tolerance, iterations)
