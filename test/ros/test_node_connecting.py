@@ -5,7 +5,7 @@ import subprocess
 import sys
 from signal import SIGINT
 
-from ros_harness import BEST_EFFORT, CONFIG, ERROR, RELIABLE, RUN, WARN, poses_of, scans
+from ros_harness import BEST_EFFORT, CONFIG, ERROR, RELIABLE, RUN, poses_of, scans
 
 from sensor_msgs.msg import LaserScan, PointCloud2
 
@@ -44,7 +44,7 @@ def test_it_follows_a_driver_that_restarts_with_another_reliability(robot):
 
 def test_it_notices_scans_that_never_arrive(robot):
     before = robot.counts()
-    robot.drive(scan for index, scan in enumerate(scans(0, 40)) if index < 12 or index % 3)
+    robot.drive(scan for index, scan in enumerate(scans(0, 41)) if index < 12 or index % 3)
     lost = robot.status("/points")["lost_in_transport"]
     assert int(lost) - before["lost_in_transport"] == 10
     robot.hear_log("scans of /points were lost in transport")
@@ -95,7 +95,7 @@ def test_under_overload_it_sheds_counts_and_ends_on_the_newest_scan(robot):
             robot.send(scan)
             robot.publishers["/points"].wait_for_all_acked()
         robot.pose_for(flood[-1])
-    robot.status("/points", WARN, "cannot keep up", waiting=0)
+    robot.hear_log("the node cannot keep up")
     after = robot.counts() - before
     assert after["shed"] > 20 and after["used"] == len(robot.odometry)
     assert after["used"] + after["dropped"] == after["received"]

@@ -38,7 +38,7 @@ def test_odometry_has_each_stamp_the_base_a_twist_and_a_covariance(robot):
     assert spreads.min() > 0 and spreads.max() < 0.05**2
 
     assert float(robot.status("tracking", OK, poses=15, lost=False)["fit"]) > 0.5
-    sensor = robot.status("/points")
+    sensor = robot.statuses["/points"]
     assert float(sensor["rate_hz"]) > 0 and float(sensor["latency_ms"]) > 0
 
 

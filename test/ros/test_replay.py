@@ -1,0 +1,105 @@
+"""The bag player, and the launch files under the real `ros2 launch` where there is one."""
+
+import os
+import shutil
+import subprocess
+from importlib.util import find_spec
+from signal import SIGINT
+
+from ros_harness import RUN, read_tum, scans, thinned
+
+import pytest
+
+from mbga_ros.io.parameter_files import read_parameter_file
+from mbga_ros.simulation import metrics, recording, scenarios
+
+SHORT = thinned(scenarios.indoor(seconds=2))
+
+
+def is_launchable():
+    if not (find_spec("launch_ros") and shutil.which("ros2")):
+        return False
+    return not subprocess.run(["ros2", "pkg", "prefix", "mbga_ros"], capture_output=True).returncode
+
+
+needs_launch = pytest.mark.skipif(
+    not is_launchable(), reason="needs `ros2 launch`, and a sourced workspace with mbga_ros"
+)
+
+
+@pytest.fixture(scope="module")
+def bag(tmp_path_factory):
+    return str(recording.write_bag(SHORT, tmp_path_factory.mktemp("replay") / "a bag"))
+
+
+def run_on(site, *command):
+    environment = {**os.environ, "ROS_DOMAIN_ID": str(site.domain)}
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+
+
+def assert_is_accurate(folder, run=SHORT):
+    stamps, poses = read_tum(folder / "trajectory.tum")
+    assert metrics.ate(poses, run.truth(stamps)) < 0.05
+    return len(stamps)
+
+
+def launch(site, file, *arguments):
+    # The harness adds --ros-args, which `sh` takes as its own and drops.
+    words = ("ros2", "launch", "mbga_ros", file, *arguments, "--noninteractive")
+    script = " ".join(f'"${{{index}}}"' for index in range(len(words)))
+    return site.node(command=("sh", "-c", f"exec {script}", *words))
+
+
+def test_the_player_waits_for_the_node_reports_and_has_it_save(start, bag, tmp_path):
+    start.node(output_dir=str(tmp_path), use_sim_time=True, base_frame="base_link")
+    played = run_on(start, "mbga_replay", bag)
+    assert played.returncode == 0, played.stderr
+    used = assert_is_accurate(tmp_path)
+    assert f"Played 20 scans: {used} used, {20 - used} shed, 0 skipped, 0 lost" in played.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"), [(["nowhere"], "does not exist"), ([".", "--rate=0"], "above 0")]
+)
+def test_the_player_refuses_bad_input(start, arguments, message):
+    played = run_on(start, "mbga_replay", *arguments)
+    assert played.returncode == 2 and message in played.stderr and "Traceback" not in played.stderr
+
+
+@needs_launch
+def test_replay_launch_finds_the_topic_saves_and_exits(start, bag, tmp_path):
+    folder = tmp_path / "1: [it's] $(out) #2"
+    arguments = (f"bag:={bag}", f"output_dir:={folder}", "namespace:=robot", "rate:=0.5")
+    played = run_on(start, "ros2", "launch", "mbga_ros", "replay.launch.py", *arguments)
+    assert played.returncode == 0 and "Played 20 scans" in played.stdout, played.stdout
+    assert "ERROR" not in played.stdout + played.stderr
+    assert assert_is_accurate(folder) > 10
+
+
+@needs_launch
+def test_a_launch_argument_overrides_the_file_only_when_given(start, tmp_path):
+    file = tmp_path / "mine.yaml"
+    file.write_text(
+        "mbga:\n  ros__parameters:\n    cloud_topics: [wrong]\n    window_size: 3\n"
+        f"    max_range: 50\n    output_dir: {tmp_path}\n"
+    )
+    arguments = (f"params_file:={file}", "cloud_topics:=[points]", "namespace:=robot")
+    robot = start.robot(launch(start, "mapping.launch.py", *arguments), "/robot/mbga")
+    robot.drive(scans(0, 6, topic="/robot/points"))
+    assert robot.node.end(SIGINT) == 0
+    assert assert_is_accurate(tmp_path, RUN) == 6
+    saved = read_parameter_file(tmp_path / "params.yaml")
+    assert (saved["cloud_topics"], saved["window_size"], saved["max_range"]) == (
+        ["points"],
+        "3",
+        "50.0",
+    )
+
+
+@needs_launch
+def test_multi_sensor_launch_runs_its_example(start, tmp_path):
+    run = scenarios.warehouse_rig()
+    robot = start.robot(launch(start, "multi_sensor.launch.py", f"output_dir:={tmp_path}"), run=run)
+    robot.drive(scans(0, 20, run), wheels=True)
+    assert robot.node.end(SIGINT) == 0
+    assert "standard deviations" in (tmp_path / "extrinsics.yaml").read_text()
