@@ -1,7 +1,7 @@
 # Each target installs what it needs into $(VENV). A sourced ROS is used if there is one.
 PYTHON ?= python3
-VENV ?= .venv
-OUT ?= out/demo
+VENV := .venv
+OUT := out/demo
 
 # One mark for each ROS, so that sourcing another one installs anew.
 INSTALLED := $(VENV)/installed-$(or $(ROS_DISTRO),pypi)

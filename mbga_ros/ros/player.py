@@ -93,7 +93,7 @@ class _Player(Node):
         }
         moving, static = tf_topics(bag, topics[0]) if TFMessage else ([], [])
         tf = self.create_publisher(TFMessage, "/tf", TF_QOS) if moving else None
-        self._outlets = self._scans | dict.fromkeys(moving, tf)
+        self._outlets: dict[str, Any] = self._scans | dict.fromkeys(moving, tf)
         if static:
             self._latch(static)
         self._clock_outlet = self.create_publisher(Clock, "/clock", 1)
