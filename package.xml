@@ -24,7 +24,6 @@
   <exec_depend>tf2_ros_py</exec_depend>
 
   <exec_depend>python3-lz4</exec_depend>
-  <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>

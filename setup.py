@@ -1,8 +1,13 @@
 import re
+import sys
 from glob import glob
 from pathlib import Path
 
 from setuptools import find_packages, setup
+
+# Not `python_requires`, which colcon cannot read.
+if sys.version_info < (3, 10):  # noqa: UP036
+    sys.exit("mbga_ros needs Python 3.10 or later")
 
 NAME = "mbga_ros"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text())[0]
@@ -24,7 +29,6 @@ setup(
     ],
     install_requires=[
         "laspy[lazrs]",
-        "matplotlib",
         "lz4",
         "numba>=0.59",
         "numpy",
@@ -55,7 +59,7 @@ setup(
             "pytest",
         ],
         "lint": ["mypy", "ruff", "types-PyYAML"],
-        "benchmarks": ["kiss-icp", "small_gicp"],
+        "benchmarks": ["kiss-icp", "matplotlib", "small_gicp"],
     },
     entry_points={
         "console_scripts": [
