@@ -98,7 +98,8 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
             timings=timings,
             interrupted=bool(stop.exit_status),
         )
-        print(_summary(save_run(folder, result, recording.parameters, facts), folder))
+        report = save_run(folder, result, recording.parameters, facts)
+        print(_summary(report, recording.count, folder))
         return stop.exit_status
 
 
@@ -139,11 +140,11 @@ def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
     timings[name] = time.perf_counter() - started
 
 
-def _summary(report: dict[str, Any], folder: Path) -> str:
+def _summary(report: dict[str, Any], total: int, folder: Path) -> str:
     scans, timings = report["scans"], report["timings"]
     seconds = sum(timings[stage] for stage in ("opening", "mapping", "finishing", "saving"))
     lines = [
-        f"Mapped {scans['used']} of {scans['read']} scans in {seconds:.1f} s "
+        f"Mapped {scans['used']} of {total} scans in {seconds:.1f} s "
         f"({1000 * seconds / scans['used']:.1f} ms a scan).",
         f"Path {report['path_length']:.1f} m, loops closed {len(report['loops'])}, "
         f"scans lost {scans['lost']}, degenerate {scans['degenerate']}; "

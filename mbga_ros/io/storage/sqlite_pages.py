@@ -61,7 +61,7 @@ def _record(content: mmap.mmap, at: int, page_size: int) -> bytes | None:
 def _message(record: bytes) -> tuple[int, int, memoryview] | None:
     """The columns of a record shaped (id, topic_id, timestamp, data), as in no other table."""
     body, at = _varint(record, 0)
-    kinds = []
+    kinds: list[int] = []
     while at < body and len(kinds) < 4:
         kind, at = _varint(record, at)
         kinds.append(kind)
