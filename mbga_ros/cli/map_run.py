@@ -17,7 +17,8 @@ from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.outputs import RunFacts, save_run
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.recording import Recording, Skipped
-from mbga_ros.mapping.mapper import Mapper, warm_up
+from mbga_ros.mapping.mapper import Mapper
+from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.mapping.records import MapResult
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file

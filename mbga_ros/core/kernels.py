@@ -5,8 +5,9 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -135,11 +136,27 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
             results[index] = job(index)
 
     helpers = [_crew.pool.submit(work) for _ in range(min(_crew.size, jobs) - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    try:
+        work()
+    finally:
+        jobs, running = 0, [helper for helper in helpers if not helper.cancel()]
+        wait(running)
+    for helper in running:
+        helper.result()
     return results
+
+
+@contextmanager
+def alongside(job: Callable[..., object], *arguments: Any) -> Iterator[None]:
+    """Run `job` on a spare thread during the `with` block, or else at its end."""
+    helper = _crew.pool.submit(job, *arguments) if _crew.size > 1 else None
+    try:
+        yield
+    finally:
+        if helper is None or helper.cancel():
+            job(*arguments)
+        else:
+            helper.result()
 
 
 def _new_crew_after_fork() -> None:

@@ -11,6 +11,8 @@ from mbga_ros.core.kernels import inline, kernel
 
 Vector = tuple[float, float, float]
 
+IN_PLANE = np.array([0.0, 0.0, 1.0, 1.0, 1.0, 0.0])  # the parts of a twist that a quadtree sees
+
 _TINY_ANGLE_SQUARED = 1e-4  # below it the series in `turn` is exact to double precision
 
 

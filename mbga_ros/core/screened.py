@@ -14,7 +14,7 @@ Spread = tuple[float, float, float, float, float, float]
 
 _EMPTY = 1e-6  # of the feeling cell's mass: what rounding leaves in a shadowed cell
 _THINNEST = 0.01  # of the side: no sheet is trusted to be thinner
-_NARROWEST = 0.05  # of the side: mass narrower than this is a line or a point, and has no normal
+_NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
 _OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the field
 _OUTLIER = 1.0  # in sheet thicknesses: the offset at which a pull has lost half its stiffness
 _ROUGHNESS = 0.1  # the share of a sheet's variance that more points do not average away
@@ -77,8 +77,9 @@ def sheet(c: Spread) -> tuple[Vector, float, float]:
 def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
     """The pull of a tree's mass on cells in the same frame.
 
-    A cell of mass m at x meets the 2^D cells of its own level around it, blended linearly by place
-    into a mass M at y. With n and v the normal and variance of the two together, and r = n.(x - y):
+    A cell of mass m at x meets the 2^D cells of its own level around it, blended into a mass M at y:
+    linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the normal and
+    variance of the two together, and r = n.(x - y):
 
         contact = 1 / (1 + r^2 / (outlier^2 v + slack^2))
         weight = flatness * contact^2 / (v (1 / m + 1 / M + roughness))
@@ -90,6 +91,7 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
     contact, flatness = np.zeros(count), np.zeros(count)
     source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
     slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
+    origin = (tree.origin[0], tree.origin[1], tree.origin[2])
     for row in range(count):
         level, own = cells.level[row], cells.mass[row]
         side = tree.leaf * (1 << level)
@@ -97,6 +99,7 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
         u, v, w = x / side - 0.5, y / side - 0.5, 0.0 if planar else z / side - 0.5
         i, j, k = math.floor(u), math.floor(v), math.floor(w)
         u, v, w = u - i, v - j, w - k
+        x, y, z = x - origin[0], y - origin[1], 0.0 if planar else z - origin[2]
         m = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
         found = 0
         for corner in range(4 if planar else 8):
@@ -106,7 +109,11 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
             share[row, found] = (u if di else 1 - u) * (v if dj else 1 - v) * (w if dk else 1 - w)
             found += cell >= 0
         for index in range(found):
-            at, blend = np.uint32(source[row, index]), share[row, index]
+            at = np.uint32(source[row, index])
+            mass = max(moments[at, MASS], _EMPTY * own)
+            gap = (mass * x - moments[at, X], mass * y - moments[at, Y], mass * z - moments[at, Z])
+            blend = share[row, index] * max(1 - dot(gap, gap) / (mass * side) ** 2, 0.0) ** 2
+            share[row, index] = blend
             m += blend * moments[at, MASS]
             sx += blend * moments[at, X]
             sy += blend * moments[at, Y]
@@ -144,7 +151,7 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
         if not flat > 0:
             continue
         n = (n[0], n[1], 0.0 if planar else n[2])
-        r = dot(n, (x - tree.origin[0] - sx, y - tree.origin[1] - sy, z - tree.origin[2] - sz))
+        r = dot(n, (x - sx, y - sy, z - sz))
         variance = thickness * side**2
         near = 1 / (1 + r * r / (_OUTLIER**2 * variance + slack**2))
         normal[row, 0], normal[row, 1], normal[row, 2] = n

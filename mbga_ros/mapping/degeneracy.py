@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import kernel
-from mbga_ros.core.poses import cross, dot, twist_scale
+from mbga_ros.core.poses import IN_PLANE, cross, dot, twist_scale
 from mbga_ros.core.screened import Pulls, lever, wrench
 
 # Noise in the normals gives every direction some stiffness, so stiffness alone cannot tell. A weak
@@ -13,22 +13,19 @@ from mbga_ros.core.screened import Pulls, lever, wrench
 _WEAK = 0.03  # of the stiffest direction
 _FACING = 0.4  # the least cosine between a sheet's normal and its motion
 _FEWEST_FACING = {2: 2.0, 3: 6.0}  # points' worth of flat sheet in contact
-_OUT_OF_PLANE = (0, 1, 5)
 
 
-def free_directions(
-    cells: Cells, pulls: Pulls, pivot: np.ndarray, radius: float, dims: int
-) -> np.ndarray:
-    """(6, F): twists about `pivot` that the pulls do not resist, orthonormal under `twist_scale`."""
+def free_directions(cells: Cells, pulls: Pulls, pivot: np.ndarray, radius: float) -> np.ndarray:
+    """(6, F): twists about `pivot` that no pull resists, orthonormal under `twist_scale`."""
     scale = twist_scale(radius)
     hessian = wrench(cells, pulls, pivot)[0] / scale / scale[:, None]
     stiffest = max(hessian.diagonal().max(), 1.0)
-    if dims == 2:
-        hessian[_OUT_OF_PLANE, _OUT_OF_PLANE] = stiffest
+    if pulls.dims == 2:
+        hessian += np.diag(stiffest * (1 - IN_PLANE))
     stiffness, directions, _ = lapack.dsyev(hessian)
     weak = directions[:, stiffness < _WEAK * stiffest] / scale[:, None]
-    free = [_facing(cells, pulls, pivot, twist.copy()) < _FEWEST_FACING[dims] for twist in weak.T]
-    return weak[:, free]
+    fewest = _FEWEST_FACING[pulls.dims]
+    return weak[:, [_facing(cells, pulls, pivot, twist.copy()) < fewest for twist in weak.T]]
 
 
 def without(free: np.ndarray, radius: float) -> np.ndarray:

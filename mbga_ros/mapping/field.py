@@ -4,6 +4,7 @@ Beside its moments, each cell knows how much of its mass hangs on each knot of t
 `sway`. A pull on that cell pulls back on those knots.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,7 @@ class Field:
         self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last deposit
         self._mileage = 0.0  # in scan radii
         self._tidied = 0.0
+        self._position: np.ndarray | None = None
         self._loose: list[Deposit] = []
 
     def deposit(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Deposit:
@@ -70,8 +72,7 @@ class Field:
     def move(self, deposit: Deposit, change: Sweep) -> None:
         """Carry a scan's cells by a small change from where its tree was built."""
         placed = carried(change, deposit.centres, deposit.times, deposit.stamp)
-        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, deposit.placed, -1.0)
-        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, placed, 1.0)
+        _move(self.tree, deposit.cells, deposit.tree.moments, deposit.placed, placed)
         deposit.placed = placed
 
     def withdraw(self, deposit: Deposit) -> None:
@@ -84,9 +85,11 @@ class Field:
         self._hang(deposit, -1.0)
         self._loose.remove(deposit)
 
-    def travel(self, radii: float, position: np.ndarray) -> None:
-        """Note that the robot went this many scan radii, and now and then drop what is behind."""
-        self._mileage += radii
+    def travel(self, position: np.ndarray, radius: float) -> None:
+        """Note where the robot is and how far it sees, and now and then drop what is behind."""
+        if self._position is not None:
+            self._mileage += min(math.dist(position, self._position) / radius, 1.0)
+        self._position = position
         if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
             self._tidy(position, 0)
 
@@ -138,6 +141,23 @@ def _add(
             (z + placed[row, 2] - centres[row, 2]) * depth,
         )
         add_shifted(field.moments, np.uint32(cells[row]), tree.moments, row, shift, sign)
+
+
+@kernel
+def _move(
+    field: Tree, cells: np.ndarray, moments: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> None:
+    """Move masses m from centres a to b: m x grows by m (b - a), m x x^T by m (b b^T - a a^T)."""
+    target, origin, depth = field.moments, field.origin, field.dims - 2
+    for row in range(len(cells)):
+        cell, m = np.uint32(cells[row]), moments[row, MASS]
+        ax, ay = before[row, 0] - origin[0], before[row, 1] - origin[1]
+        bx, by = after[row, 0] - origin[0], after[row, 1] - origin[1]
+        az, bz = (before[row, 2] - origin[2]) * depth, (after[row, 2] - origin[2]) * depth
+        old = (ax, ay, az, ax * ax, ax * ay, ax * az, ay * ay, ay * az, az * az)
+        new = (bx, by, bz, bx * bx, bx * by, bx * bz, by * by, by * bz, bz * bz)
+        for column in range(9):
+            target[cell, X + column] += m * (new[column] - old[column])
 
 
 @kernel

@@ -4,7 +4,7 @@ The energy among all scans in a cell is the sum of each one's energy against tho
 scan is measured once, on arrival, and the window keeps the result.
 """
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,25 +14,26 @@ from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import twist_scale
 from mbga_ros.core.screened import Pulls, feel, lever
 from mbga_ros.core.solver import System, minimise
-from mbga_ros.core.tree import Tree
 from mbga_ros.mapping.degeneracy import free_directions, without
 from mbga_ros.mapping.field import Field
 from mbga_ros.mapping.layout import Layout
-from mbga_ros.mapping.spline import about_pivot, blend, carried, change_between
-from mbga_ros.mapping.tracking import Fit, fit_of
+from mbga_ros.mapping.spline import about_pivot, blend, carried
+from mbga_ros.mapping.fit import Fit, fit_of
 from mbga_ros.mapping.window import Window
 
 _ITERATIONS = 8
 _TOLERANCE = 0.02  # of the finest cell
-_FIRST_SLACK = 0.1  # of the finest cell
+_FIRST_SLACK = 0.1  # of the finest cell; it halves with each iteration
+_GRAZING = 0.05  # the cosine between ray and normal at which a sheet has half its weight
 
 
 class Alignment(NamedTuple):
     """How a scan came to rest."""
 
+    layout: Layout
     hessian: np.ndarray  # over the window's unknowns, the prior included
     fit: Fit
-    free: np.ndarray  # (6, F) twists that the scan did not resist
+    degenerate: bool
 
 
 def align_window(window: Window, field: Field, layout: Layout, synced: np.ndarray) -> Alignment:
@@ -40,11 +41,11 @@ def align_window(window: Window, field: Field, layout: Layout, synced: np.ndarra
 
     `synced` is the window's offset when its other scans were last placed in the field.
     """
-    problem = _Problem(window, field, layout, layout.cells(0), synced)
-    side, scale = field.tree.leaf, _scale(window, layout.scan.radius)
-    reach = side * np.sqrt(len(scale) / 6)
-    outcome = minimise(problem.linearise, window.move, scale, reach, _TOLERANCE * side, _ITERATIONS)
-    return Alignment(outcome.system.hessian, fit_of(*problem.felt), problem.free)
+    problem = _Problem(window, field, layout, synced)
+    scale = _scale(window, layout.scan.radius)
+    reach, tolerance = layout.side * math.sqrt(len(scale) / 6), _TOLERANCE * layout.side
+    outcome = minimise(problem.linearise, window.move, scale, reach, tolerance, _ITERATIONS)
+    return Alignment(layout, outcome.system.hessian, fit_of(*problem.felt), problem.is_free)
 
 
 def _scale(window: Window, radius: float) -> np.ndarray:
@@ -56,57 +57,72 @@ def _scale(window: Window, radius: float) -> np.ndarray:
     return (parts[:, None] * twist_scale(radius)).ravel()
 
 
-@dataclass(eq=False)
 class _Problem:
-    window: Window
-    field: Field
-    layout: Layout
-    cells: Cells
-    synced: np.ndarray
-    slack: float = _FIRST_SLACK
+    felt: tuple[Cells, Pulls]
+
+    def __init__(self, window: Window, field: Field, layout: Layout, synced: np.ndarray) -> None:
+        self.window, self.field, self.layout, self.synced = window, field, layout, synced
+        self.slack = _FIRST_SLACK * layout.side
+        self.is_free = True  # until seen otherwise
+        self.pivot = window.pose(layout.scan.middle)[:3, 3].copy()
+        self.twists = self._twists()
 
     def linearise(self) -> System:
         window, scan, tree = self.window, self.layout.scan, self.field.tree
-        change, _ = change_between(self.layout.sweep, window.sweep(scan), scan.radius)
-        centres = carried(change, self.cells.centre, self.cells.tag, scan.stamp)
-        cells = Cells(centres, *self.cells[1:])
-        pulls = feel(tree, cells, self.slack * tree.leaf)
-        self.slack /= 2
-        pivot = window.pose(scan.middle)[:3, 3].copy()
-        self.felt = cells, pulls
-        self.free = free_directions(cells, pulls, pivot, scan.radius, tree.dims)
+        sweep, cells = window.sweep(scan), self.layout.finest
+        change, _ = self.layout.change_to(sweep)
+        cells = Cells(carried(change, cells.centre, cells.tag, scan.stamp), *cells[1:])
+        pulls = feel(tree, cells, self.slack)
+        self.felt, self.slack = (cells, pulls), self.slack / 2
+        if tree.dims == 3:
+            _discount_grazing(cells, pulls, sweep.poses[len(sweep.poses) // 2])
 
-        twists = self._twists(pivot)
-        knots = window.spline.times - scan.stamp
-        lag = twists @ (window.offset - self.synced)
-        rows = _rows(tree, self.field.sway, cells, pulls, pivot, knots, window.first_knot, lag)
-        moments = rows.T @ rows
-        prior = window.prior()
+        twists = self.twists
+        if self.is_free:
+            free = free_directions(cells, pulls, self.pivot, scan.radius)
+            self.is_free = free.size > 0
+            if self.is_free:
+                held = without(free, scan.radius) @ twists.reshape(-1, 6, twists.shape[1])
+                twists = held.reshape(twists.shape)
+
+        knots, lag = window.spline.times - scan.stamp, twists @ (window.offset - self.synced)
+        rows = _rows(self.field.sway, cells, pulls, self.pivot, knots, window.first_knot, lag)
+        products, prior = rows.T @ rows, window.prior()
         return System(
-            prior.hessian + twists.T @ moments[:-1, :-1] @ twists,
-            prior.gradient + moments[-1, :-1] @ twists,
+            prior.hessian + twists.T @ products[:-1, :-1] @ twists,
+            prior.gradient + products[-1, :-1] @ twists,
         )
 
-    def _twists(self, pivot: np.ndarray) -> np.ndarray:
+    def _twists(self) -> np.ndarray:
         """The unknowns as the twists of `_rows`: two for each knot, then the sensor's mount's."""
         window, scan = self.window, self.layout.scan
-        twists = about_pivot(window.spline, pivot)
-        if window.mounts:
-            twists = np.pad(
-                twists, ((0, 6 * (scan.sensor in window.mounts)), (window.knots_start, 0))
-            )
-        if scan.sensor in window.mounts:
-            start = window.mount_start(scan.sensor)
-            twists[-6:, start : start + 6] = window.mount_jacobian(scan.sensor, scan.middle, pivot)
-        if self.free.size:
-            held = without(self.free, scan.radius) @ twists.reshape(-1, 6, twists.shape[1])
-            twists = held.reshape(twists.shape)
-        return twists
+        twists = about_pivot(window.spline, self.pivot)
+        if not window.mounts:
+            return twists
+        twists = np.hstack([np.zeros((len(twists), window.knots_start)), twists])
+        if scan.sensor not in window.mounts:
+            return twists
+        mount = window.scan_jacobian(scan)
+        mount[:, window.knots_start :] = 0
+        return np.vstack([twists, mount])
+
+
+@kernel
+def _discount_grazing(cells: Cells, pulls: Pulls, sensor: np.ndarray) -> None:
+    """Weaken sheets that lie along the ray: range noise turns a lone ring into such a sheet."""
+    for row in range(len(cells.mass)):
+        along = squared = 0.0
+        for axis in range(3):
+            ray = cells.centre[row, axis] - sensor[axis, 3]
+            along, squared = along + ray * pulls.normal[row, axis], squared + ray * ray
+        if pulls.weight[row] > 0:
+            trust = along**2 / (along**2 + _GRAZING**2 * squared)
+            pulls.weight[row] *= trust
+            pulls.flatness[row] *= trust
 
 
 @kernel
 def _rows(
-    tree: Tree,
     sway: np.ndarray,
     cells: Cells,
     pulls: Pulls,

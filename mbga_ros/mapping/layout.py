@@ -1,18 +1,22 @@
 """A scan laid out in the odometry frame: straightened by a sweep, and summed into a tree."""
 
 from dataclasses import dataclass
-
-import numpy as np
+from functools import cached_property
 
 from mbga_ros.core.cells import Cells, cut
 from mbga_ros.core.tree import Tree, build_tree
 from mbga_ros.mapping.scale import Scale
-from mbga_ros.mapping.spline import Sweep, carried
+from mbga_ros.mapping.spline import Sweep, carried, change_between
 from mbga_ros.mapping.thinning import Prepared
 
-LEAF_VOXELS = 2  # the side of the finest cell
-LEVELS = 7  # the widest cell is over twice the first scan's median range
-_CROWD = {2: 4.0, 3: 12.0}  # points that a cell needs for its children to be worth opening
+LEAF_VOXELS = {2: 4, 3: 4}  # the side of the finest cell, which needs some points to show a sheet
+LEVELS = 7  # the widest cell is four times the first scan's mean range
+
+_CROWD = {2: 4.0, 3: 12.0}  # the points that a cell needs for its children to be worth opening
+# Opening stops at about this many cells, however dense the sensor: more cost time and gain nothing.
+_BUDGET = 1500
+_CROWD_PER_CELL = 2.5  # a crowd, over the points in a mean cell of its cut
+_MOST_SIDES_TO_RADIUS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +24,29 @@ class Layout:
     """The tree's tags are the points' times."""
 
     scan: Prepared
+    scale: Scale
     sweep: Sweep
     tree: Tree
 
+    @property
+    def side(self) -> float:
+        """The finest cells that matter: leaves, unless the scene has grown since the first scan."""
+        return max(self.tree.leaf, self.scan.radius / _MOST_SIDES_TO_RADIUS)
+
+    @cached_property
+    def finest(self) -> Cells:
+        """The cells that stand for the scan."""
+        return self.cells(0)
+
     def cells(self, level: int) -> Cells:
-        """The cells that stand for the scan, none finer than `level`."""
-        return cut(self.tree, level, _CROWD[self.tree.dims])
+        """Likewise, but none finer than `level`."""
+        crowd = _CROWD_PER_CELL * len(self.scan.points) / _BUDGET
+        return cut(self.tree, level, max(_CROWD[self.tree.dims], crowd))
+
+    def change_to(self, sweep: Sweep) -> tuple[Sweep, float]:
+        """What carries its cells to where `sweep` has them, and how far, in `side`s."""
+        change, distance = change_between(self.sweep, sweep, self.scan.radius)
+        return change, distance / self.side
 
 
 def lay_out(scan: Prepared, sweep: Sweep, scale: Scale) -> Layout:
@@ -33,6 +54,6 @@ def lay_out(scan: Prepared, sweep: Sweep, scale: Scale) -> Layout:
     points = carried(sweep, scan.points, scan.times, scan.stamp)
     if scale.planar:
         points[:, 2] = 0
-    leaf = LEAF_VOXELS * scale.voxel
+    leaf = LEAF_VOXELS[scale.dims] * scale.voxel
     tree, _ = build_tree(points, scan.masses, leaf, LEVELS, scale.dims, scan.times)
-    return Layout(scan, sweep, tree)
+    return Layout(scan, scale, sweep, tree)

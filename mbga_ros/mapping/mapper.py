@@ -1,75 +1,37 @@
 """The streaming mapper behind both the node and `mbga map`."""
 
 import logging
+import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mbga_ros.core.kernels import set_threads
-from mbga_ros.core.poses import inverse, transformed
-from mbga_ros.errors import MbgaError
-from mbga_ros.mapping import atlas
-from mbga_ros.mapping.atlas import Atlas, AtlasSnapshot
-from mbga_ros.mapping.odometry import Departure, Odometry
+from mbga_ros.core.kernels import alongside, set_threads
+from mbga_ros.errors import MbgaError, ScanError
+from mbga_ros.mapping import output
+from mbga_ros.mapping.admission import Admission
+from mbga_ros.mapping.atlas import Atlas
+from mbga_ros.mapping.members import Departure
+from mbga_ros.mapping.odometry import Odometry
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.records import (
-    Cloud,
-    Estimate,
-    MapResult,
-    PlacedScan,
-    Scan,
-    SensorSummary,
-    Trajectory,
-)
-from mbga_ros.mapping.scale import Scale, derive_scale
+from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
+from mbga_ros.mapping.scale import UNKNOWN_SCALE, derive_scale
 from mbga_ros.mapping.sensors import Sensor
-from mbga_ros.mapping.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.snapshot import LOST, Snapshot
+from mbga_ros.mapping.spline import Sweep
 from mbga_ros.mapping.thinning import Prepared, checked_points, thin
 
 _log = logging.getLogger(__name__)
-_SWAP = [3, 4, 5, 0, 1, 2]
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """A run at one moment. Its methods do the heavy work, and are safe on any thread."""
-
-    _atlas: AtlasSnapshot
-    _scale: Scale
-    _sensors: list[SensorSummary]
-    _warnings: list[str]
-
-    def trajectory(self) -> Trajectory:
-        """The base's poses in the map frame."""
-        trajectory, level = self._atlas.trajectory(), self._scale.level
-        return replace(trajectory, poses=level.T @ trajectory.poses @ level)
-
-    def cloud(self, max_points: int | None = None) -> Cloud:
-        """The fused map, thinned to `max_points` if it has more."""
-        cloud, level = self._atlas.cloud(max_points), self._scale.level
-        if np.array_equal(level, np.eye(4)):
-            return cloud
-        return replace(cloud, points=transformed(level.T, cloud.points).astype(cloud.points.dtype))
-
-    def result(self) -> MapResult:
-        """Everything together."""
-        return MapResult(
-            self.trajectory(),
-            self.cloud(),
-            self._sensors,
-            self._scale.voxel,
-            self._scale.max_range,
-            self._atlas.loops,
-            self._atlas.refined,
-            self._warnings + self._atlas.warnings,
-        )
 
 
 class Mapper:
-    """Turns scans into poses and a map."""
+    """Turns scans into poses and a map. Keywords override `parameters`, by the node's names.
+
+    `sensors` names the scans' sensors, the reference first; others join as they appear. With
+    `background`, loops are closed on a thread of their own, and runs no longer repeat exactly.
+    """
 
     def __init__(
         self,
@@ -84,186 +46,111 @@ class Mapper:
         set_threads(self._parameters.threads)
         self._sensors = {name: Sensor(name) for name in sensors}
         self._background = background
-        self._scale: Scale | None = None
+        self._admission = Admission()
+        self._scale = UNKNOWN_SCALE
         self._odometry: Odometry | None = None
-        self._atlas = Atlas(1.0, False, False, False)
-        self._listed = -np.inf
+        self._atlas = Atlas(1.0, planar=False, loop_closure=False, background=False)
+        self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
+        self._newest: Estimate | None = None
+        self._last_row = -math.inf
         self._warnings: list[str] = []
+        self._finished = False
 
     def prepare(self, scan: Scan) -> Prepared:
         """The pass over a scan's points. One other thread may call it, to work ahead of `add`."""
-        points = checked_points(scan)
-        scale = self._scale or derive_scale(scan, points, self._parameters)
-        prepared = thin(scan, points, scale, self._parameters.masses)
-        if self._scale is None:
+        try:
+            points = checked_points(scan)
+            scale = self._scale
+            if scale is UNKNOWN_SCALE:
+                scale = derive_scale(scan, points, self._parameters)
+            prepared = thin(scan, points, scale, self._parameters.masses)
+        except ScanError:
+            self._admission.note_unusable(scan.sensor, scan.stamp)
+            raise
+        if scale is not self._scale:
             self._scale = scale
-            _log.info(
-                "voxel_size %g m, min_range %.3g m, max_range %g m%s",
-                scale.voxel,
-                scale.min_range,
-                scale.max_range,
-                ", planar" * scale.planar,
-            )
+            _log.info("Mapping with %s.", scale)
         return prepared
 
     def add(self, scan: Scan | Prepared) -> Estimate:
-        """Align a scan, or raise ScanError and leave all as it was."""
+        """Align a scan and return the pose at its stamp, or raise ScanError and go on without it."""
         began = time.perf_counter()
-        scan = scan if isinstance(scan, Prepared) else self.prepare(scan)
-        parameters, scale = self._parameters, self._scale
-        if self._odometry is None:
-            self._odometry = Odometry(
-                scale, parameters.window_size, self._sensors, parameters.calibrate_extrinsics
-            )
-            self._atlas = Atlas(
-                scale.voxel, scale.planar, parameters.loop_closure, self._background
-            )
-        odometry = self._odometry
-        sensor = self._sensors.setdefault(scan.sensor, Sensor(scan.sensor))
-        sensor.admit(scan, odometry.latest and odometry.latest.stamp)
-        member = odometry.add(scan, sensor)
-        self._hand_over()
-        self._stamp = scan.stamp
-        pose, level = odometry.window.pose(scan.stamp), scale.level
-        axes = np.kron(np.eye(2), (pose @ level)[:3, :3].T)[_SWAP]
+        if self._finished:
+            raise MbgaError("this run is finished; make a new Mapper for further scans")
+        prepared = scan if isinstance(scan, Prepared) else self.prepare(scan)
+        odometry = self._odometry or self._start()
+        sensor = self._sensors.get(prepared.sensor) or Sensor(prepared.sensor)
+        self._admission.check(prepared, sensor, odometry.earliest)
+        self._sensors.setdefault(sensor.name, sensor).note(prepared)
+
+        with alongside(self._fuse, *self._take_departed(odometry)):
+            member = odometry.add(prepared, sensor)
+
+        if member.lost and not (self._newest and self._newest.lost):
+            _log.warning(LOST.format(f" at {prepared.stamp:.3f}"))
+        window = odometry.window
+        self._sweeps[sensor.name] = window.sweep(prepared)
+        self._newest = output.estimate(member, window, self._atlas.correction, self._scale.level)
         member.seconds = time.perf_counter() - began
-        return Estimate(
-            scan.stamp,
-            scan.sensor,
-            level.T @ self._atlas.correction @ pose @ level,
-            level.T @ pose @ level,
-            axes @ rates_at(odometry.window.spline, scan.stamp),
-            axes @ member.covariance @ axes.T + 1e-10 * np.eye(6),
-            member.fit,
-            member.degenerate,
-            member.lost,
-        )
-
-    def _hand_over(self) -> None:
-        for departure in self._odometry.departed:
-            placed = self._placed(departure, self._listed)
-            self._listed = placed.stamp if placed.listed else self._listed
-            self._atlas.add(placed)
-        self._odometry.departed.clear()
-
-    def _placed(self, departure: Departure, listed_until: float) -> PlacedScan:
-        member, pose = departure.member, departure.pose
-        scan = member.scan
-        kept = slice(None if departure.fused else 0)
-        sweep = departure.sweep._replace(poses=inverse(pose) @ departure.sweep.poses)
-        axes = np.kron(np.eye(2), pose[:3, :3].T)[_SWAP]
-        leader = next(
-            s for s in self._sensors.values() if s is member.sensor or s.is_live(scan.stamp)
-        )
-        return PlacedScan(
-            stamp=scan.stamp,
-            pose=pose,
-            covariance=axes @ member.covariance @ axes.T + 1e-10 * np.eye(6),
-            points=carried(sweep, scan.points[kept], scan.times[kept], scan.stamp).astype(
-                np.float32
-            ),
-            intensity=None if scan.intensity is None else scan.intensity[kept],
-            colour=None if scan.colour is None else scan.colour[kept],
-            listed=leader is member.sensor and scan.stamp > listed_until,
-            fit=member.fit,
-            degenerate=member.degenerate,
-            lost=member.lost,
-            seconds=member.seconds,
-            viewpoint=scan.mount[:3, 3],
-        )
+        return self._newest
 
     def fused(self) -> Cloud:
-        """The newest scan of every live sensor, straightened, in the base frame at the last stamp."""
-        parts, indices, intensities = [np.empty((0, 3))], [np.empty(0)], [np.empty(0)]
-        if self._odometry is not None:
-            window = self._odometry.window
-            T_base_odom = inverse(window.pose(self._stamp) @ self._scale.level)
-            newest = {m.sensor: m.scan for m in self._odometry.members}
-            for index, sensor in enumerate(self._sensors.values()):
-                if (scan := newest.get(sensor)) is not None:
-                    sweep = window.sweep(scan)
-                    sweep = sweep._replace(poses=T_base_odom @ sweep.poses)
-                    parts.append(carried(sweep, scan.points, scan.times, scan.stamp))
-                    indices.append(np.full(len(scan.points), index))
-                    intensities.append(
-                        np.zeros(len(scan.points)) if scan.intensity is None else scan.intensity
-                    )
-        return Cloud(
-            np.concatenate(parts).astype(np.float32),
-            np.concatenate(intensities).astype(np.float32),
-            sensor=np.concatenate(indices).astype(np.uint8),
-        )
+        """Each live sensor's newest scan, straightened, in the base frame at the last estimate."""
+        if self._newest is None:
+            return Cloud(np.empty((0, 3), np.float32), sensor=np.empty(0, np.uint8))
+        sensors, base = list(self._sensors.values()), self._scale.level @ self._newest.odometry
+        return output.fused_cloud(sensors, self._sweeps, self._newest.stamp, base)
 
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
-        summaries = []
-        for sensor in self._sensors.values():
-            if (scan := sensor.newest) is not None:
-                mount, sigma = scan.mount, None
-                if sensor.calibration:
-                    mount, sigma = (
-                        sensor.calibration.pose,
-                        np.sqrt(sensor.calibration.covariance.diagonal())[_SWAP],
-                    )
-                rate = 1 / sensor.period if sensor.scans > 1 else 0.0
-                summaries.append(
-                    SensorSummary(
-                        sensor.name,
-                        scan.frame,
-                        sensor.scans,
-                        scan.returns,
-                        rate,
-                        scan.timed,
-                        self._scale.planar,
-                        self._scale.level.T @ mount,
-                        sigma,
-                    )
-                )
-        return summaries
+        return [output.summary(each, self._scale) for each in self._sensors.values() if each.scans]
 
     def snapshot(self) -> Snapshot:
         """The run so far, the scans still in the window included."""
-        pending, listed = [], self._listed
-        for member in sorted(
-            self._odometry.members if self._odometry else [], key=lambda m: m.scan.stamp
-        ):
-            pending.append(self._placed(self._odometry.departure(member), listed))
-            listed = pending[-1].stamp if pending[-1].listed else listed
-        scale = self._scale or Scale(0.0, 0.0, 0.0, False, np.eye(4))
-        return Snapshot(self._atlas.snapshot(pending), scale, self.sensors(), list(self._warnings))
+        pending = []
+        if odometry := self._odometry:
+            members = odometry.members
+            present = sorted(members.present, key=lambda member: member.scan.stamp)
+            leaving = members.departed + [members.departure(m, odometry.window) for m in present]
+            listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
+            pending = list(map(output.placed_scan, leaving, listed))
+        atlas = self._atlas.snapshot(pending)
+        return Snapshot(atlas, self._scale, self.sensors(), list(self._warnings))
 
     def finish(self, refine: bool = True) -> MapResult:
-        """End the run."""
-        if self._odometry is not None:
-            self._odometry.flush()
-            self._hand_over()
+        """End the run. With loop closure on, `refine` first aligns the whole of it jointly."""
+        self._finished = True
+        if odometry := self._odometry:
+            odometry.members.flush(odometry.window)
+            self._fuse(*self._take_departed(odometry))
         if refine and self._parameters.loop_closure:
             try:
                 self._atlas.refine()
-            except (KeyboardInterrupt, Exception) as error:
+            except (KeyboardInterrupt, Exception) as error:  # whatever it is, keep the run
                 self._warnings.append(
-                    f"The final refinement did not finish ({error!r}), so this is the unrefined result."
+                    f"The final refinement was cut short ({error!r}), so this result is unrefined. "
+                    "Run again to refine it."
                 )
                 _log.warning(self._warnings[-1])
-        result = self.snapshot().result()
         self.close()
-        return result
+        return self.snapshot().result()
 
     def close(self) -> None:
-        """Stop the background threads."""
+        """Stop the background thread, if there is one."""
         self._atlas.close()
 
+    def _start(self) -> Odometry:
+        scale, parameters = self._scale, self._parameters
+        self._atlas = Atlas(scale.voxel, scale.planar, parameters.loop_closure, self._background)
+        self._odometry = Odometry(scale, parameters, self._sensors)
+        return self._odometry
 
-def warm_up() -> None:
-    """Compile or load every kernel that a Mapper uses."""
-    atlas.warm_up()
-    points = np.random.default_rng(0).uniform(-1, 1, (3000, 3))
-    points /= np.abs(points).max(1, keepdims=True)
-    points[:, :] *= (3, 2, 1)
-    mapper = Mapper(loop_closure=False, voxel_size=0.2)
-    for index in range(6):
-        mapper.add(
-            Scan(points + 0.03 * index**2, 0.1 * index, colour=np.zeros((3000, 3), np.uint8))
-        )
-    mapper._odometry.field._tidy(np.zeros(3), 0)
-    mapper.finish()
+    def _take_departed(self, odometry: Odometry) -> tuple[list[Departure], list[bool]]:
+        departed, odometry.members.departed = odometry.members.departed, []
+        sensors = list(self._sensors.values())
+        listed, self._last_row = output.listing(departed, sensors, self._last_row)
+        return departed, listed
+
+    def _fuse(self, departed: list[Departure], listed: list[bool]) -> None:
+        for placed in map(output.placed_scan, departed, listed):
+            self._atlas.add(placed)

@@ -1,89 +1,132 @@
-"""What is believed about the motion before a scan is seen: inertia, and the wheels."""
+"""What is believed about the motion before a scan is seen: inertia, and the wheels.
 
+Deviations are in the order of a twist: three in radians, then three in metres.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import inverse, moved, twist_between
-from mbga_ros.mapping.spline import KNOT
+from mbga_ros.mapping.spline import KNOT, coasted
+from mbga_ros.mapping.thinning import Prepared
 
 # How far the rates wander in a second, in rad/s and m/s. Loose enough for a swung sensor: the
 # scans outweigh it wherever they say anything.
-_WANDER = np.array([1.0] * 3 + [1.0] * 3)
+_WANDER = 1.0
 UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
+# No ground robot gains this much speed from one step to the next: its odometry was reset.
+WHEELS_JUMP = np.array([6.0] * 3 + [4.0] * 3)
 
-# The wheels' error in one step, in rad and m: at rest, for a metre driven, and for a radian turned.
+# Good wheels' error in one step: at rest, for a metre driven, and for a radian turned.
 _WHEELS_AT_REST = np.array([0.02, 0.02, 0.002, 0.002, 0.002, 0.005])
 _WHEELS_PER_METRE = np.array([0.1, 0.1, 0.03, 0.03, 0.03, 0.05])
 _WHEELS_PER_RADIAN = np.array([0.1, 0.1, 0.1, 0.05, 0.05, 0.05])
-_WHEELS_SLIP = 4.0  # deviations at which a step has lost half its weight
-# No ground robot gains this much speed, in rad/s and m/s, from one step to the next.
-_WHEELS_JUMP = np.array([6.0] * 3 + [4.0] * 3)
+_SLIP = 4.0  # deviations at which a step has lost half its weight
+_WHEELS_MEMORY = 0.85  # of their worst recent error, from one step to the next
+
+# Across a gap in the scans:
+_LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
+_GAP_TILT, _GAP_TURN = 0.1, 0.3
+_GAP_DRIFT_ON_WHEELS, _GAP_DRIFT_COASTING = 0.1, 0.5  # of the distance
+_FASTEST = 50.0  # m/s
 
 
 class WheelStep(NamedTuple):
-    """The wheels' word on one step, as a linear residual in the window's unknowns."""
+    """The wheels' word on one step, in deviations: error + rows @ offset of the unknowns."""
 
-    jacobian: np.ndarray  # (6, unknowns)
-    residual: np.ndarray
-    sigma: np.ndarray
-
-    def weighted(self, offset: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Its Hessian and gradient. Given the unknowns' `offset`, slipping wheels count less."""
-        rows, error = self.jacobian / self.sigma[:, None], self.residual / self.sigma
-        if offset is None:
-            return rows.T @ rows, error @ rows
-        error += rows @ offset
-        trusted = rows.T / (1 + (error / _WHEELS_SLIP) ** 2)
-        return trusted @ rows, trusted @ error
+    rows: np.ndarray
+    error: np.ndarray
 
 
-def inertia(seconds: float, period: float) -> np.ndarray:
-    """(24, 24) information tying two knots: white noise drives the rates.
+class Wheels:
+    """Wheel odometry, trusted as far as it has lately agreed with the scans."""
 
-    Stamps jitter, so knots closer than a scan `period` are tied no tighter for it.
-    """
-    return _inertia(seconds, max(seconds, period), _WANDER)
+    def __init__(self, planar: bool) -> None:
+        self._planar = planar
+        self._error = np.zeros(6)
+
+    def step(self, before: Prepared | None, scan: Prepared) -> np.ndarray | None:
+        """The body at one scan's stamp, seen from it at an earlier one's, if the wheels know."""
+        if before is None or before.wheels is None or scan.wheels is None:
+            return None
+        if scan.stamp <= before.stamp:
+            return None
+        step = inverse(before.wheels) @ scan.wheels
+        if not self._planar:
+            return step
+        twist = np.array([0, 0, math.atan2(step[1, 0], step[0, 0]), step[0, 3], step[1, 3], 0])
+        return moved(np.eye(4), twist, np.zeros(3))
+
+    def sigma(self, step: np.ndarray) -> np.ndarray:
+        """How far off a step may be."""
+        turned, driven = _sizes(twist_between(np.eye(4), step))
+        good = _WHEELS_AT_REST + _WHEELS_PER_METRE * driven + _WHEELS_PER_RADIAN * turned
+        return np.maximum(good, self._error)
+
+    def learn(self, step: np.ndarray, found: np.ndarray) -> None:
+        """Compare a step with the one that the scans found."""
+        error = twist_between(step, found)
+        yaw, slide = abs(error[2]), math.hypot(error[3], error[4])
+        self._error = np.maximum(_WHEELS_MEMORY * self._error, (0, 0, yaw, slide, slide, 0))
+
+
+def across_gap(
+    pose: np.ndarray, rates: np.ndarray, seconds: float, step: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pose, the rates and the pose's deviations after a long time without scans."""
+    if step is None or np.linalg.norm(step[:3, 3]) > _FASTEST * seconds:
+        after, rates = coasted(pose, rates, min(seconds, _LONGEST_COAST))
+        drift = _GAP_DRIFT_COASTING * (np.linalg.norm(after[:3, 3] - pose[:3, 3]) + seconds)
+    else:
+        after = pose @ step
+        rates = np.append(np.zeros(3), after[:3, :3] @ pose[:3, :3].T @ rates[3:])
+        drift = _GAP_DRIFT_ON_WHEELS * (np.linalg.norm(step[:3, 3]) + 1)
+    return after, rates, np.array([_GAP_TILT, _GAP_TILT, _GAP_TURN, drift, drift, drift])
 
 
 @kernel
-def _inertia(seconds: float, noisy: float, wander: np.ndarray) -> np.ndarray:
-    """[-F I]^T Q^-1 [-F I], with F = [1 t; 0 1] and Q = q [t^3/3 t^2/2; t^2/2 t] on each axis."""
-    result = np.zeros((2 * KNOT, 2 * KNOT))
+def inertia(seconds: float, period: float) -> np.ndarray:
+    """(24, 24) information that ties two knots, when white noise drives the rates.
+
+    It is [-F I]^T Q^-1 [-F I], with F = [1 t; 0 1] and Q = q [t^3/3 t^2/2; t^2/2 t] on each axis.
+    Stamps jitter, so knots closer than a scan `period` are tied no tighter for it.
+    """
+    result, t = np.zeros((2 * KNOT, 2 * KNOT)), max(seconds, period)
     place, rate = (-1.0, -seconds, 1.0, 0.0), (0.0, -1.0, 0.0, 1.0)
     for a in range(4):
         for b in range(4):
-            tie = 12 / noisy**3 * place[a] * place[b] + 4 / noisy * rate[a] * rate[b]
-            tie -= 6 / noisy**2 * (place[a] * rate[b] + rate[a] * place[b])
+            tie = 12 / t**3 * place[a] * place[b] + 4 / t * rate[a] * rate[b]
+            tie -= 6 / t**2 * (place[a] * rate[b] + rate[a] * place[b])
             for k in range(6):
-                result[6 * a + k, 6 * b + k] = tie / wander[k] ** 2
+                result[6 * a + k, 6 * b + k] = tie / _WANDER**2
     return result
 
 
-def wheel_motion(before: np.ndarray, after: np.ndarray, planar: bool) -> np.ndarray:
-    """The body's pose after a step, seen from before it."""
-    motion = inverse(before) @ after
-    if not planar:
-        return motion
-    yaw = np.arctan2(motion[1, 0], motion[0, 0])
-    flat = moved(np.eye(4), np.array([0, 0, yaw, 0, 0, 0]), np.zeros(3))
-    flat[:2, 3] = motion[:2, 3]
-    return flat
+@kernel
+def with_wheels(
+    information: np.ndarray, offset: np.ndarray, rows: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Hessian and gradient of a prior and a `WheelStep`, with Cauchy weights against slip."""
+    size = len(offset)
+    hessian, gradient = information.copy(), np.zeros(size)
+    for a in range(size):
+        for b in range(size):
+            gradient[a] += information[a, b] * offset[b]
+    for k in range(6):
+        residual = error[k]
+        for a in range(size):
+            residual += rows[k, a] * offset[a]
+        trust = 1 / (1 + (residual / _SLIP) ** 2)
+        for a in range(size):
+            if rows[k, a] != 0:
+                gradient[a] += trust * rows[k, a] * residual
+                for b in range(size):
+                    hessian[a, b] += trust * rows[k, a] * rows[k, b]
+    return hessian, gradient
 
 
-def wheel_sigma(motion: np.ndarray) -> np.ndarray:
-    """How far off the wheels may be on this step."""
-    twist = twist_between(np.eye(4), motion)
-    driven, turned = np.sqrt(twist[3:] @ twist[3:]), np.sqrt(twist[:3] @ twist[:3])
-    return _WHEELS_AT_REST + _WHEELS_PER_METRE * driven + _WHEELS_PER_RADIAN * turned
-
-
-def is_jump(surprise: np.ndarray, seconds: float, rate_sigma: np.ndarray) -> bool:
-    """Whether the wheels differ from coasting by more than any motion explains, as on a reset."""
-    return bool((np.abs(surprise) > (_WHEELS_JUMP + 3 * rate_sigma) * seconds).any())
-
-
-def coasting_sigma(seconds: float) -> np.ndarray:
-    """How far off a pose may be after coasting with no scan."""
-    return _WANDER * np.sqrt(seconds**3 / 3)
+def _sizes(twist: np.ndarray) -> tuple[float, float]:
+    return math.hypot(*twist[:3]), math.hypot(*twist[3:])

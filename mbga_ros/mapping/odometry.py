@@ -1,426 +1,186 @@
-"""The way of a scan: predict, straighten, track, align the window, deposit, and at last leave."""
+"""The way of a scan: predict, straighten, align the window jointly, and deposit."""
 
-import logging
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from mbga_ros.core.poses import inverse, twist_between
-from mbga_ros.core.screened import feel
-from mbga_ros.errors import ScanError
-from mbga_ros.mapping import motion
-from mbga_ros.mapping.field import Deposit, Field
-from mbga_ros.mapping.joint import Alignment, align_window
-from mbga_ros.mapping.layout import LEAF_VOXELS, LEVELS, Layout, lay_out
+from mbga_ros.mapping.fit import expected_fit, is_shapeless
+from mbga_ros.mapping.joint import Alignment
+from mbga_ros.mapping.layout import Layout, lay_out
+from mbga_ros.mapping.members import Member, Members
+from mbga_ros.mapping.motion import Wheels, across_gap
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.registration import Registration
 from mbga_ros.mapping.scale import Scale
 from mbga_ros.mapping.sensors import Sensor
-from mbga_ros.mapping.spline import change_between, coasted, Sweep
 from mbga_ros.mapping.thinning import Prepared
-from mbga_ros.mapping.tracking import Body, Fit, fit_of, search
-from mbga_ros.mapping.window import Mount, Window
+from mbga_ros.mapping.tracking import Body, first_move
+from mbga_ros.mapping.window import Window
 
-_PINNED = np.full(6, 1e-4)
-_MOUNT_SIGMA = np.array([0.1] * 3 + [0.2] * 3)
-_SPARE_KNOTS = 4
-_RELAY = 0.25
-_STILL = 0.002
-_POOR = 0.8
-_INFLATE = 1.0
-_MISS = 4
-_PARK = 0.5
-_DEBUG = 0
-_log = logging.getLogger(__name__)
-
-
-@dataclass(eq=False)
-class Member:
-    """A scan in the window."""
-
-    sensor: Sensor
-    layout: Layout
-    deposit: Deposit | None
-    placed: Sweep
-    covariance: np.ndarray
-    fit: float
-    degenerate: bool
-    lost: bool
-    seconds: float = 0.0
-
-    @property
-    def scan(self) -> Prepared:
-        return self.layout.scan
-
-
-@dataclass(eq=False)
-class Departure:
-    member: Member
-    pose: np.ndarray
-    sweep: Sweep
-    fused: bool
+_PINNED = np.full(6, 1e-4)  # the first pose only names the frame
+_GAP_SECONDS, _GAP_PERIODS = 1.5, 4  # beyond both, no spline can join two scans
+_GIVE_UP_SECONDS = 2.0  # of being lost, before the surroundings count as a new place
+_SHARED_SPACING = 0.1  # seconds between knots, at most, when several sensors share them
+# Neighbouring cells share their field and their sensor's errors, which the solve does not know.
+_CORRELATION = 2.5
 
 
 class Odometry:
-    def __init__(self, scale: Scale, window_size: int, sensors: dict[str, Sensor], calibrate: bool):
-        self.scale, self.window_size, self.sensors, self.calibrate = (
-            scale,
-            window_size,
-            sensors,
-            calibrate,
-        )
-        self.members: list[Member] = []
-        self.departed: list[Departure] = []
-        self.window: Window = None
-        self.field = self._new_field()
-        self.latest: Prepared | None = None
-        self.tracked_at = -np.inf
-        self.rates_known = False
+    """Tracks the body in the odometry frame. The first of `sensors` is the reference."""
 
-    def _new_field(self) -> Field:
-        return Field(
-            LEAF_VOXELS * self.scale.voxel, LEVELS, self.scale.dims, self.window_size + _SPARE_KNOTS
-        )
+    window: Window
+
+    def __init__(self, scale: Scale, parameters: Parameters, sensors: dict[str, Sensor]) -> None:
+        self.scale, self._sensors = scale, sensors
+        self._calibrate = parameters.calibrate_extrinsics
+        self.members = Members(scale, parameters.window_size)
+        self._wheels = Wheels(scale.planar)
+        self._latest: Prepared | None = None
+        self._tracked_at = -math.inf
+        self._knows_rates = False
+
+    @property
+    def earliest(self) -> float:
+        """Poses before this time are final."""
+        return -math.inf if self._latest is None else self.window.spline.times[0]
 
     def add(self, scan: Prepared, sensor: Sensor) -> Member:
-        if self.latest is None:
+        """Align a scan, which `sensor` has noted."""
+        before = self._latest
+        if before is None:
             self._begin(scan, np.eye(4), np.zeros(6), _PINNED)
-        elif scan.stamp - self.latest.stamp > max(1.5, 4 * sensor.period):
-            return self._bridge(scan, sensor)
-        elif not self.rates_known and sensor.scans > 1:
+        elif scan.stamp - before.stamp > max(_GAP_SECONDS, _GAP_PERIODS * sensor.period):
+            return self._bridge(before, scan, sensor)
+        elif not self._knows_rates:
             self._find_rates(scan, sensor)
         member = self._step(scan, sensor)
-        if member.lost and scan.stamp - self.tracked_at > 2.0:
-            member = self._start_anew(member)
+        if member.lost and scan.stamp - self._tracked_at > _GIVE_UP_SECONDS:
+            return self._start_anew(member)
         return member
 
-    def _step(self, scan: Prepared, sensor: Sensor, wide: bool = False) -> Member:
-        self._make_room(scan, sensor)
-        self._predict(scan, sensor)
-        window = self.window
-        predicted = window.state()
-        layout = lay_out(scan, window.sweep(scan), self.scale)
-        body = Body(self.field.tree, layout, window.pose(scan.middle))
-        jacobian = self._rigid_jacobian(scan, body.rest)
-        gain = window.gain(jacobian)
-        spring = np.linalg.inv(jacobian @ gain)
+    def _step(self, scan: Prepared, sensor: Sensor, anywhere: bool = False) -> Member:
+        """Predict, align, judge and deposit one scan."""
+        window, before = self.window, self._latest or scan
+        self.members.make_room(window, sensor, alone=len(self._sensors) == 1)
+        layout = self._predict(scan, sensor)
+        member = Member(sensor, layout)
 
-        def settle(pose: np.ndarray) -> tuple[Layout, Alignment]:
-            window.restore(predicted)
-            window.move(gain @ spring @ twist_between(body.rest, pose))
-            laid = self._relaid(layout)
-            return laid, align_window(window, self.field, laid, predicted.offset)
+        registration = Registration(window, self.members.field, layout)
+        doubt = math.inf if anywhere else sensor.doubt(scan, scan.stamp - self._tracked_at)
+        attracts, alignment = self._attracts(scan), None
+        if self._knows_rates:
+            usual = sensor.usual_fit if attracts else None
+            alignment = registration.run(doubt, usual, window.pose(before.stamp))
 
-        doubt = max(_MISS * sensor.usual_miss, 4 * self.field.tree.leaf)
-        if scan.sensor in window.mounts:
-            doubt = max(doubt, 3 * np.sqrt(np.linalg.inv(spring)[:3, :3].trace()) * scan.radius)
-        top = body.level_for(doubt)
-        pose = body.descend(body.rest, top, 1, spring)
-        laid, alignment = settle(pose)
-        usual = sensor.usual_fit
-        searched = False
-        if (
-            usual
-            and (wide or alignment.fit.grip < _POOR * usual.grip)
-            and self._deposits(sensor, scan)
-        ):
-            first = window.state()
-            guesses = [body.rest, predicted.spline.poses[-2]]
-            found = search(body, pose, guesses)
-            searched = True
-            if found is not None:
-                other = settle(found)
-                if other[1].fit.grip > 1.05 * alignment.fit.grip:
-                    laid, alignment = other
-                    searched = 2
-                else:
-                    window.restore(first)
-        fit = alignment.fit
-        lost = bool(usual) and (
-            fit.grip < 0.5 * usual.grip
-            and fit.agreement < 0.6 * usual.agreement
-            or fit.grip < 0.15 * usual.grip
-        )
-        miss = change_between(layout.sweep, window.sweep(scan), scan.radius)[1]
-        if _DEBUG:
-            print(
-                sensor.scans,
-                scan.sensor,
-                len(scan.points),
-                len(laid.cells(0).mass),
-                np.round(fit, 3),
-                "top",
-                top,
-                "miss %.3f" % miss,
-                "free",
-                alignment.free.shape[1],
-                "search",
-                searched,
-                "lost",
-                lost,
-            )
-        deposit = None
-        if lost:
-            window.restore(predicted)
-            window.accept(window.prior().hessian)
-        else:
+        if alignment and self._judge(member, alignment, attracts):
             window.accept(alignment.hessian)
-            self.tracked_at = scan.stamp
-            if usual is None:
-                cells = laid.cells(0)
-                own = fit_of(cells, feel(laid.tree, cells, 0.0))
-                fit = Fit(*(0.6 * part for part in own)) if self._deposits(sensor, scan) else fit
-            sensor.learn(fit, miss)
-            if self._deposits(sensor, scan):
-                deposit = self._deposit(laid)
-        previous = (self.latest or scan).stamp
-        covariance = _INFLATE * window.covariance(
-            window.jacobian(scan.stamp) - window.jacobian(previous)
-        )
-        degenerate = alignment.free.size > 0 and usual is not None
-        member = Member(
-            sensor,
-            laid,
-            deposit,
-            laid.sweep,
-            covariance,
-            fit.overlap,
-            degenerate and not lost,
-            lost,
-        )
-        self.members.append(member)
+            self._learn(member, alignment, before)
+        else:
+            window.restore(registration.predicted)
+            window.accept(window.prior().hessian)
+
+        step = window.jacobian(scan.stamp) - window.jacobian(before.stamp)
+        member.covariance = _CORRELATION * window.covariance(step)
+        self.members.admit(member, window, attracts and not member.lost)
+        self._latest = scan if scan.stamp >= before.stamp else before
+        return member
+
+    def _judge(self, member: Member, alignment: Alignment, attracts: bool) -> bool:
+        """Whether an alignment is to be believed."""
+        usual, member.fit = member.sensor.usual_fit, alignment.fit.overlap
+        if not attracts:
+            return not alignment.fit.is_thin(expected_fit(member.layout))
+        if usual is None:
+            return True
+        member.lost = alignment.fit.is_lost(usual)
+        member.degenerate = alignment.degenerate and not member.lost
+        return not member.lost
+
+    def _learn(self, member: Member, alignment: Alignment, before: Prepared) -> None:
+        """Take from a tracked scan what helps with the next."""
+        window, scan, sensor, predicted = self.window, member.scan, member.sensor, member.layout
+        miss = predicted.change_to(window.sweep(scan))[1] * predicted.side
+        sensor.learn(alignment.fit if sensor.usual_fit else expected_fit(predicted), miss)
+        member.layout = alignment.layout
+        self._tracked_at = max(self._tracked_at, scan.stamp)
+        if (step := self._wheels.step(before, scan)) is not None:
+            self._wheels.learn(step, inverse(window.pose(before.stamp)) @ window.pose(scan.stamp))
         if scan.sensor in window.mounts:
             sensor.calibration = window.calibrated(scan.sensor)
-        if self.latest is None or scan.stamp > self.latest.stamp:
-            self.latest = scan
-        return member
+            window.loosen_mount(scan.sensor, sensor.mount_fading())
 
-    def _deposits(self, sensor: Sensor, scan: Prepared) -> bool:
-        reference = next(iter(self.sensors.values()))
+    def _predict(self, scan: Prepared, sensor: Sensor) -> Layout:
+        """Carry the window on to the scan, and straighten it."""
+        window, sensors = self.window, list(self._sensors.values())
+        if self._calibrate and sensor is not sensors[0] and scan.sensor not in window.mounts:
+            window.calibrate(scan.sensor, sensor.start_calibration(scan.mount))
+        shared = min(_SHARED_SPACING, max(each.period for each in sensors))
+        window.cover(scan, sensor.period, shared if len(sensors) > 1 else 0.0)
+        step = self._wheels.step(self._latest, scan)
+        if step is not None and self._latest is not None:
+            sigma = self._wheels.sigma(step)
+            window.follow_wheels(self._latest.stamp, scan.stamp, step, sigma, sensor.period)
+        self.members.follow(window)
+        return lay_out(scan, window.sweep(scan), self.scale)
+
+    def _attracts(self, scan: Prepared) -> bool:
+        """A sensor under calibration stays out of the field, or it would confirm its own mount."""
+        reference = next(iter(self._sensors.values()))
         return scan.sensor not in self.window.mounts or not reference.is_live(scan.stamp)
-
-    def _deposit(self, layout: Layout) -> Deposit:
-        return self.field.deposit(
-            layout.tree, layout.scan.stamp, self.window.spline.times, self.window.first_knot
-        )
-
-    def _rigid_jacobian(self, scan: Prepared, pose: np.ndarray) -> np.ndarray:
-        jacobian = self.window.jacobian(scan.middle)
-        if scan.sensor in self.window.mounts:
-            start = self.window.mount_start(scan.sensor)
-            jacobian[:, start : start + 6] = self.window.mount_jacobian(
-                scan.sensor, scan.middle, pose[:3, 3]
-            )
-        return jacobian
-
-    def _relaid(self, layout: Layout) -> Layout:
-        sweep = self.window.sweep(layout.scan)
-        if (
-            change_between(layout.sweep, sweep, layout.scan.radius)[1]
-            > _RELAY * self.field.tree.leaf
-        ):
-            return lay_out(layout.scan, sweep, self.scale)
-        return layout
-
-    def _follow(self, member: Member) -> None:
-        """Bring a member's mass to where the window now has it."""
-        if member.deposit is None:
-            return
-        scan, sweep = member.scan, self.window.sweep(member.scan)
-        if change_between(member.placed, sweep, scan.radius)[1] < _STILL * self.field.tree.leaf:
-            return
-        change, distance = change_between(member.layout.sweep, sweep, scan.radius)
-        if distance > 2 * _RELAY * self.field.tree.leaf:
-            self.field.withdraw(member.deposit)
-            member.layout = lay_out(scan, sweep, self.scale)
-            member.deposit = self._deposit(member.layout)
-        else:
-            self.field.move(member.deposit, change)
-        member.placed = sweep
-
-    def _predict(self, scan: Prepared, sensor: Sensor) -> None:
-        window = self.window
-        if (
-            self.calibrate
-            and sensor is not next(iter(self.sensors.values()))
-            and scan.sensor not in window.mounts
-        ):
-            window.calibrate(
-                scan.sensor, sensor.calibration or Mount(scan.mount, np.diag(_MOUNT_SIGMA**2))
-            )
-        first, last = scan.stamp + scan.span[0], scan.stamp + scan.span[1]
-        end = window.spline.times[-1]
-        if first - end > (last - first) / 2 > 0.01:
-            window.extend(first, sensor.period)
-            end = window.spline.times[-1]
-        if last > end + 1e-3 * sensor.period:
-            if len(self.sensors) > 1:
-                last = max(last, end + min(0.1, max(s.period for s in self.sensors.values())))
-            window.extend(last, sensor.period)
-        before = self.latest
-        if (
-            before
-            and before.wheels is not None
-            and scan.wheels is not None
-            and scan.stamp > before.stamp
-        ):
-            step = motion.wheel_motion(before.wheels, scan.wheels, self.scale.planar)
-            window.follow_wheels(before.stamp, scan.stamp, step, sensor.period)
-        for member in self.members:
-            self._follow(member)
-
-    def _make_room(self, scan: Prepared, sensor: Sensor) -> None:
-        window = self.window
-        if scan.stamp + scan.span[0] < window.spline.times[0] - sensor.period:
-            raise ScanError("scan too late", "")
-        while sum(member.sensor is sensor for member in self.members) >= self.window_size:
-            self._release()
-        most = self.window_size + _SPARE_KNOTS - 2
-        while len(window.spline.times) > 2:
-            needed = window.spline.times[1] - 0.05 * sensor.period
-            crowded = len(window.spline.times) > most
-            if not crowded and (
-                len(self.sensors) > 1
-                or any(m.scan.stamp + m.scan.span[0] < needed for m in self.members)
-            ):
-                break
-            while any(m.scan.stamp + m.scan.span[0] < needed for m in self.members):
-                self._release()
-            window.retire_knot()
-
-    def _release(self) -> None:
-        member = min(self.members, key=lambda member: member.scan.stamp)
-        self.members.remove(member)
-        sensor, scan = member.sensor, member.scan
-        departure = self.departure(member)
-        pose = departure.pose
-        if departure.fused:
-            moved = self._moved(sensor, pose, scan.radius)
-            sensor.fused_there = 1 if moved else sensor.fused_there + 1
-            if moved:
-                if sensor.fused_at is not None and member.deposit is not None:
-                    gone = np.linalg.norm(pose[:3, 3] - sensor.fused_at[:3, 3])
-                    self.field.travel(gone / scan.radius / len(self.sensors), pose[:3, 3])
-                sensor.fused_at = pose
-        if member.deposit is not None:
-            if departure.fused:
-                self._follow(member)
-                self.field.anchor(member.deposit)
-            else:
-                self.field.withdraw(member.deposit)
-        self.departed.append(departure)
-
-    def _moved(self, sensor: Sensor, pose: np.ndarray, radius: float) -> bool:
-        if sensor.fused_at is None:
-            return True
-        twist = twist_between(sensor.fused_at, pose)
-        return bool(
-            np.linalg.norm(twist[3:]) + np.linalg.norm(twist[:3]) * radius
-            > _PARK * self.scale.voxel
-        )
-
-    def departure(self, member: Member) -> Departure:
-        sensor, scan = member.sensor, member.scan
-        pose = self.window.pose(scan.stamp)
-        fused = not member.lost and (
-            sensor.fused_there < 10 or self._moved(sensor, pose, scan.radius)
-        )
-        if fused and sensor.calibration and sensor.scans < 100:
-            sigma = np.sqrt(sensor.calibration.covariance.diagonal()) * (
-                [scan.radius] * 3 + [1] * 3
-            )
-            fused = bool(sigma[2:5].max() < self.scale.voxel / 10)
-        return Departure(member, pose, self.window.sweep(scan), fused)
-
-    def flush(self) -> None:
-        while self.members:
-            self._release()
 
     def _begin(
         self, scan: Prepared, pose: np.ndarray, rates: np.ndarray, sigma: np.ndarray
     ) -> None:
-        self.window = Window(scan, pose, rates, sigma)
-        self.latest = None
+        self.window = Window(scan, pose, rates, sigma, self.scale.planar)
+        self._latest, self._tracked_at = None, scan.stamp
+
+    def _forget_field(self) -> None:
+        self.members.forget()
+        for sensor in self._sensors.values():
+            sensor.start_over()
 
     def _find_rates(self, scan: Prepared, sensor: Sensor) -> None:
-        self.rates_known = True
-        members = self.members
-        earlier = [m for m in members if m.sensor is sensor]
-        if not earlier:
+        """A run may start at speed. Measure that on a sensor's second scan, and redo the first."""
+        window, members = self.window, self.members.present
+        earlier = next((member.scan for member in members if member.sensor is sensor), None)
+        if earlier is None:
             return
-        self._predict(scan, sensor)
-        window = self.window
-        body = Body(
-            self.field.tree, lay_out(scan, window.sweep(scan), self.scale), window.pose(scan.middle)
-        )
-        loose = np.diag([scan.radius**2] * 3 + [1.0] * 3)
-        pose = body.descend(body.rest, body.level_for(np.inf), 1, loose)
-        found = search(body, pose, [body.rest])
-        pose = pose if found is None else found
-        cells = __import__("mbga_ros.core.cells").core.cells.posed(body.cells(0), pose)
-        from mbga_ros.mapping.degeneracy import free_directions, without
-
-        free = free_directions(
-            cells,
-            feel(self.field.tree, cells, 0.1 * self.field.tree.leaf),
-            pose[:3, 3].copy(),
-            scan.radius,
-            self.scale.dims,
-        )
-        twist = twist_between(window.pose(earlier[-1].scan.middle), body.rest) + without(
-            free, scan.radius
-        ) @ twist_between(body.rest, pose)
-        rates = twist / (scan.middle - earlier[-1].scan.middle)
-        start = window.pose(members[0].scan.stamp)
-        self.members, self.field = [], self._new_field()
-        for other in self.sensors.values():
-            other.usual_fit = other.calibration = None
-        self._begin(members[0].scan, start, rates, _PINNED)
+        layout = self._predict(scan, sensor)
+        field = lay_out(earlier, window.sweep(earlier), self.scale).tree
+        twist = twist_between(window.pose(earlier.middle), window.pose(scan.middle))
+        twist += first_move(Body(field, layout, window.pose(scan.middle)))
+        rates = twist / max(scan.middle - earlier.middle, sensor.period / 2)
+        first = min((member.scan for member in members), key=lambda each: each.stamp)
+        self._forget_field()
+        self._begin(first, window.pose(first.stamp), rates, _PINNED)
+        self._knows_rates = True
         for member in members:
             again = self._step(member.scan, member.sensor)
-            again.seconds, again.covariance, again.lost = (
-                member.seconds,
-                member.covariance,
-                member.lost,
-            )
+            again.covariance, again.degenerate = member.covariance, member.degenerate
+            again.seconds = member.seconds
 
-    def _bridge(self, scan: Prepared, sensor: Sensor) -> Member:
-        before, window = self.latest, self.window
-        seconds = scan.stamp - before.stamp
-        last, rates = window.pose(before.stamp), window.spline.rates[-1]
-        pose, onward = coasted(last, rates, min(seconds, 15.0))
-        gone = np.linalg.norm(pose[:3, 3] - last[:3, 3])
-        sigma = np.array([0.1, 0.1, 0.5] + [gone / 2 + 1.0] * 3)
-        if before.wheels is not None and scan.wheels is not None:
-            step = motion.wheel_motion(before.wheels, scan.wheels, self.scale.planar)
-            pose = last @ step
-            onward = (rates.reshape(2, 3) @ last[:3, :3] @ pose[:3, :3].T).ravel()
-            onward[:3] = 0
-            gone = np.linalg.norm(step[:3, 3])
-            sigma = np.minimum(motion.wheel_sigma(step), 0.3)
-            sigma[3:] = 0.1 * gone + 0.02
-        self.flush()
-        self._begin(scan, pose, onward, sigma)
-        member = self._step(scan, sensor, wide=True)
-        if member.lost:
-            member = self._start_anew(member)
-        if member.lost or member.degenerate:
-            member.covariance = np.diag(sigma**2)
-        else:
-            member.covariance = self.window.covariance(self.window.jacobian(scan.stamp))
-        return member
+    def _bridge(self, before: Prepared, scan: Prepared, sensor: Sensor) -> Member:
+        """After a gap, look for the scan all around where the wheels or the motion so far lead."""
+        last, seconds = self.window.pose(before.stamp), scan.stamp - before.stamp
+        step = self._wheels.step(before, scan)
+        pose, rates, sigma = across_gap(last, self.window.spline.rates[-1], seconds, step)
+        self.members.flush(self.window)
+        self._begin(scan, pose, rates, sigma)
+        member = self._step(scan, sensor, anywhere=True)
+        member.covariance = self.window.covariance(self.window.jacobian(scan.stamp)) * _CORRELATION
+        return self._start_anew(member) if member.lost else member
 
     def _start_anew(self, member: Member) -> Member:
-        cells = member.layout.cells(0)
-        own = fit_of(cells, feel(member.layout.tree, cells, 0.0))
-        if own.overlap < 0.3 * member.sensor.usual_fit.overlap:
+        """Go on from a lost scan's predicted pose, with an empty field."""
+        scan, sensor = member.scan, member.sensor
+        if sensor.usual_fit is not None and is_shapeless(member.layout, sensor.usual_fit):
             return member
-        self.members.remove(member)
-        self.flush()
-        self.field, self.rates_known = self._new_field(), False
-        for sensor in self.sensors.values():
-            sensor.usual_fit = None
-        self._begin(
-            member.scan, self.window.pose(member.scan.stamp), self.window.spline.rates[-1], _PINNED
-        )
-        again = self._step(member.scan, member.sensor)
+        self.members.present.remove(member)
+        self.members.flush(self.window)
+        self._forget_field()
+        self._knows_rates = False
+        self._begin(scan, self.window.pose(scan.stamp), self.window.spline.rates[-1], _PINNED)
+        again = self._step(scan, sensor)
         again.covariance, again.degenerate = member.covariance, True
         return again

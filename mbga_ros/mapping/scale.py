@@ -13,14 +13,15 @@ from mbga_ros.mapping.records import Scan
 FEWEST_POINTS = 10
 
 _SAMPLE = 4096
-_VOXELS_TO_MEDIAN_RANGE = 50
+_VOXELS_TO_MEAN_RANGE = 60
+_VOXEL_LIMITS = (0.001, 0.5)  # metres; a coarser map is of little use, however far a sensor sees
 _ROUND_SIZES = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0)
 # A run may start in a garage and end on a motorway, so these only shut out what cannot be a return.
 _VOXELS_TO_MAX_RANGE = 2000
 _VOXELS_TO_MIN_RANGE = 3
 _BEYOND_ANY_SENSOR = 1e5  # metres
 _PLANE_THICKNESS = 0.002  # of the median range
-_PLANE_DISTANCE = 0.5  # of the median range; a wall that fills a camera's view is farther away
+_OUTLINE_STEP = 0.05  # of the range, from one bearing to the next; in a filled plane it is more
 _LEVEL = math.cos(math.radians(3))
 _MOST_TILT = math.cos(math.radians(30))  # a scanner tilted further on wheels sweeps out a volume
 
@@ -40,14 +41,23 @@ class Scale:
     def dims(self) -> int:
         return 2 if self.planar else 3
 
+    def __str__(self) -> str:
+        lengths = f"voxel_size {self.voxel:g} m, min_range {self.min_range:.3g} m"
+        return f"{lengths}, max_range {self.max_range:g} m{', in the plane' * self.planar}"
+
+
+UNKNOWN_SCALE = Scale(0.0, 0.0, 0.0, False, np.eye(4))
+
 
 def derive_scale(scan: Scan, points: np.ndarray, parameters: Parameters) -> Scale:
     """Fill in what the parameters leave at 0, from a scan and its (N, 3) points."""
     sample = returns_among(points, parameters.min_range, parameters.max_range)
-    median = float(np.median(np.linalg.norm(sample, axis=1)))
-    voxel = parameters.voxel_size or _rounded(max(median / _VOXELS_TO_MEDIAN_RANGE, 0.001))
-    min_range = parameters.min_range or min(_VOXELS_TO_MIN_RANGE * voxel, median / 10)
-    farthest = min(max(_VOXELS_TO_MAX_RANGE * voxel, 30 * median), 10000.0)
+    ranges = np.linalg.norm(sample, axis=1)
+    # Not the median, which the robot's own body can halve; clipped, against stray returns.
+    mean = float(np.minimum(ranges, np.quantile(ranges, 0.95)).mean())
+    voxel = parameters.voxel_size or _rounded(np.clip(mean / _VOXELS_TO_MEAN_RANGE, *_VOXEL_LIMITS))
+    min_range = parameters.min_range or min(_VOXELS_TO_MIN_RANGE * voxel, mean / 10)
+    farthest = min(max(_VOXELS_TO_MAX_RANGE * voxel, 30 * mean), 10000.0)
     max_range = parameters.max_range or _rounded(farthest)
     normal, level = plane_normal(sample), np.eye(4)
     if normal is None:
@@ -86,14 +96,17 @@ def require_points(usable: int, total: int) -> None:
 
 def plane_normal(sample: np.ndarray) -> np.ndarray | None:
     """The normal of the plane in which a sensor scans, or None if it scans a volume."""
-    centre = sample.mean(0)
     variances, axes = np.linalg.eigh(np.cov(sample.T))
-    median = np.median(np.linalg.norm(sample, axis=1))
-    thin = (_PLANE_THICKNESS * median) ** 2
+    thin = (_PLANE_THICKNESS * np.median(np.linalg.norm(sample, axis=1))) ** 2
     if variances[1] < thin:  # one straight wall: the plane is the one through the sensor
         variances, axes = np.linalg.eigh(sample.T @ sample / len(sample))
-    is_plane = variances[0] < thin and abs(axes[:, 0] @ centre) < _PLANE_DISTANCE * median
-    return axes[:, 0] if is_plane else None
+    if variances[0] >= thin:
+        return None
+    # A scanner draws an outline, with one range a bearing. Bare ground, or a wall, fills its plane.
+    u, v = (sample @ axes[:, 1:]).T
+    ranges = np.hypot(u, v)[np.argsort(np.arctan2(v, u))]
+    is_outline = np.median(np.abs(np.diff(ranges)) - _OUTLINE_STEP * ranges[1:]) < 0
+    return axes[:, 0] if is_outline else None
 
 
 def _rounded(size: float) -> float:

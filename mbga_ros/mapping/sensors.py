@@ -1,20 +1,31 @@
-"""What is known of each sensor, and which of its scans can be trusted with the clock."""
+"""What is known of each sensor: its rate, its usual fit, its mount, and what it adds to the map."""
 
 import statistics
 from collections import deque
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from mbga_ros.errors import ScanError
+from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.fit import Fit
 from mbga_ros.mapping.thinning import Prepared
-from mbga_ros.mapping.tracking import Fit
 from mbga_ros.mapping.window import Mount
 
 _USUAL_PERIOD = 0.1  # seconds, until a sensor has shown its own
 _SILENT_PERIODS = 1.5
-_LEAP_SECONDS, _LEAP_PERIODS = 30.0, 20  # a stamp this far ahead needs the next to bear it out
-_FIT_MEMORY = 0.8
+_DEAD_SECONDS, _DEAD_PERIODS = 1.0, 3
+_MEMORY = 0.8  # of the usual fit and miss, from one scan to the next
+_MISSES = 4.0  # a prediction may be this many times further off than it lately was
+_JOLT = 3.0, 1.0  # m/s^2 and rad/s^2 that may come with no warning
+
+_PARKED_VOXELS = 0.5
+_PARKED_SCANS = 10  # go into the map from one place: some sensors fill their view only over time
+
+_MOUNT_SIGMA = np.array([0.1] * 3 + [0.2] * 3)  # of a mount that was measured by hand
+_MOUNT_FADING = 3  # the nth scan's say in a mount grows as n to this power
+_SETTLED_VOXELS = 0.25
+_MOST_UNSETTLED_SCANS = 100  # a mount that the data cannot fix must not keep a sensor off the map
 
 
 @dataclass(eq=False)
@@ -24,63 +35,90 @@ class Sensor:
     name: str
     newest: Prepared | None = None
     scans: int = 0
-    stamps: deque[float] = field(default_factory=lambda: deque(maxlen=40))
+    stamps: deque[float] = field(default_factory=lambda: deque(maxlen=64))
     period: float = _USUAL_PERIOD
     usual_fit: Fit | None = None
-    usual_miss: float = 0.0  # how far its points were from their predicted places
     calibration: Mount | None = None
-    fused_at: np.ndarray | None = None  # its pose when a scan of it last went into the map
-    fused_there: int = 0  # how many went in at that pose
-    _leap: tuple[float, float] | None = None  # a doubted stamp, and the newest one then
-    _other_frame: str | None = None
+    _tracked: int = 0
+    _usual_miss: float = 0.0
+    _fused_at: np.ndarray | None = None
+    _fused_there: int = 0
 
-    def admit(self, scan: Prepared, latest: float | None) -> None:
-        """Record a scan, or raise ScanError. `latest` is the newest stamp of any sensor."""
-        self._check_frame(scan)
-        if self.stamps and scan.stamp == self.stamps[-1]:
-            raise ScanError("repeated stamp", f"{self.name} sent {scan.stamp:.6f} twice")
-        if self.stamps and scan.stamp < self.stamps[-1]:
-            raise ScanError(
-                "stamp steps back",
-                f"{self.name} sent {scan.stamp:.6f} after {self.stamps[-1]:.6f}; check its clock",
-            )
-        if latest is not None:
-            self._check_leap(scan.stamp, latest)
+    def note(self, scan: Prepared) -> None:
+        """Count a scan that will be used."""
         self.newest, self.scans = scan, self.scans + 1
         self.stamps.append(scan.stamp)
         if len(self.stamps) > 1:
-            stamps = list(self.stamps)[-10:]
-            self.period = statistics.median(b - a for a, b in zip(stamps, stamps[1:], strict=False))
+            self.period = statistics.median(b - a for a, b in pairwise(list(self.stamps)[-10:]))
 
     def is_live(self, stamp: float) -> bool:
         """Whether it sent a scan near this time."""
         return any(abs(own - stamp) <= _SILENT_PERIODS * self.period for own in self.stamps)
 
+    def has_died(self, stamp: float) -> bool:
+        """Whether its newest scan is too old, at this time, to be shown as current."""
+        return stamp - self.stamps[-1] > max(_DEAD_SECONDS, _DEAD_PERIODS * self.period)
+
+    def doubt(self, scan: Prepared, seconds: float) -> float:
+        """How far a scan's points may be from where they are predicted, `seconds` ahead."""
+        jolt = (_JOLT[0] + _JOLT[1] * scan.radius) * seconds**2 / 2
+        doubt = jolt + _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
+        return doubt + 3 * self._mount_doubt(scan.radius)
+
     def learn(self, fit: Fit, miss: float) -> None:
-        """Remember how a tracked scan went."""
+        """Remember how a tracked scan fitted, and how far it was from its prediction."""
         usual = zip(self.usual_fit or fit, fit, strict=True)
-        self.usual_fit = Fit(*(new + _FIT_MEMORY * (old - new) for old, new in usual))
-        self.usual_miss = max(miss, _FIT_MEMORY * self.usual_miss)
+        self.usual_fit = Fit(*(new + _MEMORY * (old - new) for old, new in usual))
+        self._tracked += 1
+        self._usual_miss = max(miss, _MEMORY * self._usual_miss)
 
-    def _check_frame(self, scan: Prepared) -> None:
-        """A new frame is believed when a second scan in a row has it."""
-        other, self._other_frame = self._other_frame, None
-        if self.newest is not None and scan.frame not in (self.newest.frame, other):
-            self._other_frame = scan.frame
-            raise ScanError(
-                "frame changed",
-                f"{self.name} went from frame {self.newest.frame!r} to {scan.frame!r}; "
-                "give each sensor a topic of its own",
-            )
+    def start_calibration(self, mount: np.ndarray) -> Mount:
+        """Its mount as far as it is known, which at first is as TF has it."""
+        self.calibration = self.calibration or Mount(mount, np.diag(_MOUNT_SIGMA**2))
+        return self.calibration
 
-    def _check_leap(self, stamp: float, latest: float) -> None:
-        leap, self._leap = self._leap, None
-        if stamp - latest <= max(_LEAP_SECONDS, _LEAP_PERIODS * self.period):
-            return
-        # A true gap leaves every sensor silent; one sensor on another clock does not.
-        if leap is None or not 0 < stamp - leap[0] <= stamp - latest or leap[1] != latest:
-            self._leap = stamp, latest
-            raise ScanError(
-                "stamp far in the future",
-                f"{self.name} is {stamp - latest:.0f} s ahead of the last scan; check its clock",
-            )
+    def mount_fading(self) -> np.ndarray:
+        """Variances to add to the mount's with each scan, so that an early mismatch is outgrown."""
+        assert self.calibration is not None
+        variances = self.calibration.covariance.diagonal()
+        room = np.maximum(1 - variances / _MOUNT_SIGMA**2, 1e-6)
+        return variances * room * _MOUNT_FADING / (self._tracked + _MOUNT_FADING)
+
+    def mount_sigma(self) -> np.ndarray | None:
+        """How sure the calibration is. The scans' errors are alike, and so do not average out."""
+        if self.calibration is None:
+            return None
+        variances = self.calibration.covariance.diagonal() * max(self._tracked, 1)
+        return np.minimum(np.sqrt(variances), _MOUNT_SIGMA)
+
+    def adds_to_map(self, pose: np.ndarray, voxel: float) -> bool:
+        """Whether a scan taken at this pose is new enough, and its mount sure enough."""
+        assert self.newest is not None
+        is_unsettled = self._mount_doubt(self.newest.radius) > _SETTLED_VOXELS * voxel
+        if is_unsettled and self.scans < _MOST_UNSETTLED_SCANS:
+            return False
+        return self._fused_there < _PARKED_SCANS or self._has_moved(pose, voxel)
+
+    def note_fused(self, pose: np.ndarray, voxel: float) -> None:
+        """Count a scan that went into the map."""
+        if self._has_moved(pose, voxel):
+            self._fused_at, self._fused_there = pose, 0
+        self._fused_there += 1
+
+    def start_over(self) -> None:
+        """Forget what held only for a field that is now gone."""
+        self.usual_fit, self._fused_at, self._fused_there = None, None, 0
+        self._usual_miss = 0.0
+
+    def _has_moved(self, pose: np.ndarray, voxel: float) -> bool:
+        if self._fused_at is None or self.newest is None:
+            return True
+        moves = twist_between(self._fused_at, pose) * twist_scale(self.newest.radius)
+        return bool(moves @ moves > (_PARKED_VOXELS * voxel) ** 2)
+
+    def _mount_doubt(self, radius: float) -> float:
+        """How far its points may be off for the mount's sake, in the plane that all sensors see."""
+        if self.calibration is None:
+            return 0.0
+        sigma = np.sqrt(self.calibration.covariance.diagonal()) * twist_scale(radius)
+        return float(sigma[2:5].max())

@@ -63,7 +63,7 @@ def pose_at(spline: Spline, time: float) -> np.ndarray:
 
 
 @kernel
-def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """T_a @ T_b, without a call into BLAS."""
     result = np.zeros((4, 4))
     for row in range(4):
@@ -79,7 +79,7 @@ def sweep_of(spline: Spline, first: float, last: float, mount: np.ndarray) -> Sw
     steps = _SWEEP_STEPS if last > first else 1
     poses = np.empty((steps + 1, 4, 4))
     for step in range(steps + 1):
-        pose = product(pose_at(spline, first + (last - first) * step / steps), mount)
+        pose = _product(pose_at(spline, first + (last - first) * step / steps), mount)
         for row in range(4):
             for column in range(4):
                 poses[step, row, column] = pose[row, column]
@@ -91,7 +91,7 @@ def change_between(before: Sweep, after: Sweep, radius: float) -> tuple[Sweep, f
     """What takes points placed by one sweep to the other, and how far it moves one at `radius`."""
     poses, farthest = np.empty_like(before.poses), 0.0
     for step in range(len(poses)):
-        pose = product(after.poses[step], inverse(before.poses[step]))
+        pose = _product(after.poses[step], inverse(before.poses[step]))
         turned = shifted = 0.0
         for row in range(4):
             shifted += (after.poses[step, row, 3] - before.poses[step, row, 3]) ** 2

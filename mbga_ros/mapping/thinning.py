@@ -41,6 +41,16 @@ class Prepared:
         return self.span[1] > self.span[0]
 
     @property
+    def first(self) -> float:
+        """When the sweep began."""
+        return self.stamp + self.span[0]
+
+    @property
+    def last(self) -> float:
+        """When the sweep ended."""
+        return self.stamp + self.span[1]
+
+    @property
     def middle(self) -> float:
         """The time half way through the sweep."""
         return self.stamp + (self.span[0] + self.span[1]) / 2
@@ -149,7 +159,7 @@ def _voxel_keys(
 
 @kernel
 def _number_keys(keys: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number the distinct keys as they appear. Returns each key's number, and how many there are."""
+    """Number the distinct keys as they appear. Returns each key's number, and the count."""
     numbers, distinct = np.empty(len(keys), np.int32), np.empty(len(keys) + 1, np.int64)
     count = 0
     for index in range(len(keys)):

@@ -1,16 +1,17 @@
 """Brings a new scan, as one rigid body, within reach of the field's finest cells."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.bodies import attract
 from mbga_ros.core.cells import Cells, posed
-from mbga_ros.core.kernels import in_parallel, kernel
+from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse, moved, twist_between, twist_scale
-from mbga_ros.core.screened import Pulls, feel
+from mbga_ros.core.screened import feel
 from mbga_ros.core.tree import Tree
+from mbga_ros.mapping.degeneracy import free_directions, without
+from mbga_ros.mapping.fit import fit_of
 from mbga_ros.mapping.layout import Layout
 
 _SLACK = 0.2  # of the level's side
@@ -19,15 +20,7 @@ _WIDEST = 0.45  # of the scan's radius: larger cells show no sheets
 _TURNS = np.radians([20, -20, 40, -40, 60, -60])
 _SHIFTS = (1.0, -1.0, 2.0, -2.0)  # in the widest cells
 _FINALISTS = 4
-_CLEARLY_BETTER = 1.05
-
-
-class Fit(NamedTuple):
-    """How well a scan lies on the field. Each is from 0 to 1."""
-
-    overlap: float  # the share of its mass that lies on sheets
-    grip: float  # likewise, but greatest when the sheets face all ways: a floor alone fits anywhere
-    agreement: float  # the share in contact, of the mass that has a sheet in range
+CLEARLY_BETTER = 1.05  # in grip; in a corridor every place fits about as well
 
 
 class Body:
@@ -37,12 +30,17 @@ class Body:
         self.field, self.layout, self.rest = field, layout, rest
         self.radius = layout.scan.radius
         self._cells: dict[int, Cells] = {}
+        self.bottom = self.level_for(2 * layout.side)  # the joint alignment takes over below it
 
     def cells(self, level: int) -> Cells:
         """Its cells, in its own frame."""
         if level not in self._cells:
             self._cells[level] = posed(self.layout.cells(level), inverse(self.rest))
         return self._cells[level]
+
+    def spring(self, distance: float) -> np.ndarray:
+        """A stiffness that lets its points move by about `distance`."""
+        return np.diag(twist_scale(self.radius) ** 2) / distance**2
 
     def level_for(self, distance: float) -> int:
         """The finest level whose cells are this large, or the widest that shows sheets."""
@@ -74,11 +72,11 @@ def search(body: Body, best: np.ndarray, guesses: list[np.ndarray]) -> np.ndarra
     """A pose that fits clearly better than `best`, from starts all around the guesses, or None."""
     top = body.level_for(np.inf)
     side = body.field.leaf * 2**top
-    middle, bottom = max(top - 1, 1), max(top - 3, 1)
+    middle, bottom = max(top - 1, body.bottom), max(top - 3, body.bottom)
     for level in range(bottom, top + 1):
         body.cells(level)  # before the threads ask for them
     starts = [*guesses, *_around(body, guesses[0], side)]
-    loose = np.diag(twist_scale(body.radius) ** 2) / side**2  # only holds what nothing else does
+    loose = body.spring(side)  # only holds what nothing else does
 
     def scout(index: int) -> tuple[float, np.ndarray]:
         pose = body.descend(starts[index], top, middle, loose)
@@ -95,11 +93,25 @@ def search(body: Body, best: np.ndarray, guesses: list[np.ndarray]) -> np.ndarra
 
     results = in_parallel(finish, min(len(finalists), _FINALISTS))
     grip, pose = max(results, key=lambda found: found[0], default=(0.0, best))
-    return pose if grip > _CLEARLY_BETTER * body.grip(best, bottom) else None
+    return pose if grip > CLEARLY_BETTER * body.grip(best, bottom) else None
+
+
+def first_move(body: Body) -> np.ndarray:
+    """The twist from `rest` to where a body fits, when nothing is known of its speed.
+
+    In a direction that the body leaves free, the twist is zero.
+    """
+    pose = body.descend(body.rest, body.level_for(np.inf), body.bottom, body.spring(body.radius))
+    found = search(body, pose, [body.rest])
+    pose = pose if found is None else found
+    cells = posed(body.cells(0), pose)
+    pulls = feel(body.field, cells, _SLACK * body.layout.side)
+    free = free_directions(cells, pulls, pose[:3, 3].copy(), body.radius)
+    return without(free, body.radius) @ twist_between(body.rest, pose)
 
 
 def _around(body: Body, pose: np.ndarray, side: float) -> list[np.ndarray]:
-    """Starts turned about, and shifted along, the axes of the scan itself: none is known to be up."""
+    """Starts turned about, and shifted along, the scan's own axes: none is known to be up."""
     cells = body.cells(body.level_for(np.inf))
     spread = np.cov(cells.centre.T, aweights=cells.mass) if len(cells.mass) > 3 else np.eye(3)
     flattest, *wide = (pose[:3, :3] @ np.linalg.eigh(spread)[1]).T
@@ -111,27 +123,3 @@ def _around(body: Body, pose: np.ndarray, side: float) -> list[np.ndarray]:
     twists = [np.append(turn, np.zeros(3)) for turn in turns]
     twists += [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in _SHIFTS]
     return [moved(pose, twist, pose[:3, 3].copy()) for twist in twists]
-
-
-def fit_of(cells: Cells, pulls: Pulls) -> Fit:
-    """Judge the pulls on a scan's cells."""
-    facing, in_range = _facing_sums(cells, pulls)
-    total, touching = cells.mass.sum(), facing.trace()
-    roots = np.sqrt(np.abs(np.linalg.eigvalsh(facing)))
-    agreement = touching / in_range if in_range else 0.0
-    return Fit(float(touching / total), float(roots.sum() ** 2 / total / 3), float(agreement))
-
-
-@kernel
-def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, float]:
-    """The sum of m n n^T over the mass in contact, and the mass that has a sheet in range."""
-    facing, in_range = np.zeros((3, 3)), 0.0
-    for row in range(len(cells.mass)):
-        mass = cells.mass[row] * pulls.flatness[row]
-        in_range += mass
-        for a in range(3):
-            for b in range(3):
-                facing[a, b] += (
-                    mass * pulls.contact[row] * pulls.normal[row, a] * pulls.normal[row, b]
-                )
-    return facing, in_range

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mbga_ros.core.poses import adjoint, moved, twist_between
+from mbga_ros.core.poses import IN_PLANE, adjoint, moved, twist_between
 from mbga_ros.core.solver import System
 from mbga_ros.mapping import motion
 from mbga_ros.mapping.spline import (
@@ -25,6 +25,7 @@ from mbga_ros.mapping.spline import (
 from mbga_ros.mapping.thinning import Prepared
 
 _SHORTEST_SEGMENT = 0.02  # seconds
+_OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
 
 
 class Mount(NamedTuple):
@@ -45,7 +46,11 @@ class State(NamedTuple):
 class Window:
     """Starts with the body at `pose` at the scan's stamp, to within `sigma`, going at `rates`."""
 
-    def __init__(self, scan: Prepared, pose: np.ndarray, rates: np.ndarray, sigma: np.ndarray):
+    def __init__(
+        self, scan: Prepared, pose: np.ndarray, rates: np.ndarray, sigma: np.ndarray, planar: bool
+    ) -> None:
+        self._movable = IN_PLANE if planar else np.ones(6)
+        rates = rates * self._movable
         lead = min(scan.span[0], 0.0, scan.span[1] - _SHORTEST_SEGMENT)
         pose, rates = coasted(pose, rates, lead)
         self.spline = Spline(np.array([scan.stamp + lead]), pose[None], rates[None])
@@ -54,7 +59,7 @@ class Window:
         self.information = np.diag(np.append(np.zeros(6), motion.UNKNOWN_RATES**-2))
         self.offset = np.zeros(KNOT)  # of the unknowns, from where `information` is centred
         self._wheels: motion.WheelStep | None = None
-        self.extend(scan.stamp + scan.span[1], _SHORTEST_SEGMENT)
+        self._extend(scan.last, _SHORTEST_SEGMENT)
         pinned = self.jacobian(scan.stamp) / sigma[:, None]
         self.information += pinned.T @ pinned
 
@@ -77,8 +82,7 @@ class Window:
 
     def sweep(self, scan: Prepared) -> Sweep:
         """T_odom_sensor while the scan was taken."""
-        first, last = scan.stamp + scan.span[0], scan.stamp + scan.span[1]
-        return sweep_of(self.spline, first, last, self.mount(scan))
+        return sweep_of(self.spline, scan.first, scan.last, self.mount(scan))
 
     def calibrate(self, sensor: str, mount: Mount) -> None:
         """Make a sensor's mount an unknown."""
@@ -88,7 +92,21 @@ class Window:
         self.offset = np.insert(self.offset, at, 0)
         self.mounts[sensor] = mount.pose
 
-    def extend(self, time: float, period: float) -> None:
+    def loosen_mount(self, sensor: str, variances: np.ndarray) -> None:
+        """Add these variances to a mount's."""
+        mount = slice(self.mount_start(sensor), self.mount_start(sensor) + 6)
+        ties = self.information[mount]
+        through = lapack.dposv(ties[:, mount] + np.diag(1 / variances), ties)[1]
+        self.information = self.information - ties.T @ through
+
+    def cover(self, scan: Prepared, period: float, spacing: float) -> None:
+        """Add the knots that a scan needs, no closer together than `spacing`."""
+        if scan.first - self.spline.times[-1] > (scan.last - scan.first) / 2 > _SHORTEST_SEGMENT:
+            self._extend(scan.first, period)
+        if scan.last > self.spline.times[-1] + _OVERHANG * period:
+            self._extend(max(scan.last, self.spline.times[-1] + spacing), period)
+
+    def _extend(self, time: float, period: float) -> None:
         """Add a knot, where the motion so far leads."""
         times, poses, rates = self.spline
         seconds = max(time - times[-1], min(_SHORTEST_SEGMENT, period / 2))
@@ -105,7 +123,7 @@ class Window:
         self.information, self.offset = information, np.zeros(size)
 
     def retire_knot(self) -> None:
-        """Drop the oldest knot. Its pose is fixed, as the map that it placed is; its rates are not."""
+        """Drop the oldest knot. Its pose is now as fixed as the map; its rates are not."""
         start = self.knots_start
         rest = np.concatenate([np.arange(start), np.arange(start + KNOT, len(self.offset))])
         rates = self.information[start + 6 : start + KNOT]
@@ -116,25 +134,25 @@ class Window:
         self.spline = Spline(*(column[1:].copy() for column in self.spline))
         self.first_knot += 1
 
-    def follow_wheels(self, start: float, end: float, step: np.ndarray, period: float) -> None:
+    def follow_wheels(
+        self, start: float, end: float, step: np.ndarray, sigma: np.ndarray, period: float
+    ) -> None:
         """Predict from the wheels' `step` between two stamps, unless it is a jump."""
         surprise = twist_between(self.pose(start) @ step, self.pose(end))
         jacobian = self.jacobian(end) - self.jacobian(start)
-        doubt = np.sqrt(self.covariance(jacobian).diagonal())
-        seconds = max(end - start, period)
-        if motion.is_jump(surprise, seconds, doubt / seconds):
+        excess = np.abs(surprise) - motion.WHEELS_JUMP * max(end - start, period)
+        # At the start of a run, any speed is possible.
+        if excess.max() > 0 and (excess > 3 * np.sqrt(self.covariance(jacobian).diagonal())).any():
             return
-        self._wheels = motion.WheelStep(jacobian, surprise, motion.wheel_sigma(step))
-        hessian, gradient = self._wheels.weighted(None)
-        self.move(-lapack.dposv(self.information + hessian, gradient)[1])
+        self._wheels = motion.WheelStep(jacobian / sigma[:, None], surprise / sigma)
+        rows, error = self._wheels
+        self.move(-lapack.dposv(self.information + rows.T @ rows, error @ rows)[1])
 
     def prior(self) -> System:
         """What the earlier scans, inertia and the wheels say."""
-        gradient = self.information @ self.offset
         if self._wheels is None:
-            return System(self.information, gradient)
-        hessian, pull = self._wheels.weighted(self.offset)
-        return System(self.information + hessian, gradient + pull)
+            return System(self.information, self.information @ self.offset)
+        return System(*motion.with_wheels(self.information, self.offset, *self._wheels))
 
     def accept(self, hessian: np.ndarray) -> None:
         """Take the present state as the best, held there by `hessian`, the prior's included."""
@@ -142,6 +160,7 @@ class Window:
 
     def move(self, step: np.ndarray) -> None:
         """Change every unknown."""
+        step = (step.reshape(-1, 6) * self._movable).ravel()
         self.offset = self.offset + step
         shift_knots(self.spline, step[self.knots_start :])
         for index, (sensor, pose) in enumerate(self.mounts.items()):
@@ -163,11 +182,14 @@ class Window:
         knots = pose_jacobian(self.spline.times, time)
         return np.hstack([np.zeros((6, self.knots_start)), knots]) if self.mounts else knots
 
-    def mount_jacobian(self, sensor: str, time: float, pivot: np.ndarray) -> np.ndarray:
-        """(6, 6): how a mount's unknowns twist its sensor at `time`, about `pivot`."""
-        frame = self.pose(time)
-        frame[:3, 3] = (frame @ self.mounts[sensor])[:3, 3] - pivot
-        return adjoint(frame)
+    def scan_jacobian(self, scan: Prepared) -> np.ndarray:
+        """How the unknowns twist a scan as a whole, about the body in the middle of its sweep."""
+        jacobian = self.jacobian(scan.middle)
+        if scan.sensor in self.mounts:
+            frame, start = self.pose(scan.middle), self.mount_start(scan.sensor)
+            frame[:3, 3] = frame[:3, :3] @ self.mounts[scan.sensor][:3, 3]
+            jacobian[:, start : start + 6] = adjoint(frame)
+        return jacobian
 
     def gain(self, jacobian: np.ndarray) -> np.ndarray:
         """The covariance of the unknowns with the quantities whose Jacobian this is."""

@@ -11,7 +11,7 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.extrinsics import read_extrinsics
-from mbga_ros.mapping.mapper import warm_up
+from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.ros.diagnostics import Diagnostics
 from mbga_ros.ros.inputs import SensorInput

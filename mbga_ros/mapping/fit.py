@@ -1,0 +1,74 @@
+"""How well a scan lies on the field, and what that says about tracking."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.screened import Pulls, feel
+from mbga_ros.mapping.layout import Layout
+
+# Each is a share of the sensor's usual figure, since that differs from a forest to an office.
+_POOR_GRIP = 0.8
+_LOST_GRIP, _LOST_AGREEMENT = 0.5, 0.6  # both: a view through a new door has little grip, too
+_NO_GRIP = 0.15
+_THIN_GRIP = 0.3
+_SHAPELESS = 0.3
+_ON_ANOTHER = 0.7  # how well a scan lies on its neighbour, as a share of how well on itself
+
+
+class Fit(NamedTuple):
+    """Each is from 0 to 1."""
+
+    overlap: float  # the share of the scan's mass that lies on sheets
+    grip: float  # likewise, but greatest when the sheets face all ways: a floor fits anywhere
+    agreement: float  # the share in contact, of the mass that has a sheet in range
+
+    def is_poor(self, usual: "Fit") -> bool:
+        """Whether a wider search is called for."""
+        return self.grip < _POOR_GRIP * usual.grip
+
+    def is_lost(self, usual: "Fit") -> bool:
+        """Whether the pose cannot be believed."""
+        clashes = self.agreement < _LOST_AGREEMENT * usual.agreement
+        return self.grip < (_LOST_GRIP if clashes else _NO_GRIP) * usual.grip
+
+    def is_thin(self, expected: "Fit") -> bool:
+        """Whether too little matches to refine a mount on: a sliver of overlap fits wrongly too."""
+        is_loose = self.agreement < expected.agreement
+        return is_loose or self.grip < _THIN_GRIP * expected.grip
+
+
+def fit_of(cells: Cells, pulls: Pulls) -> Fit:
+    """Judge the pulls on a scan's cells."""
+    facing, total, in_range = _facing_sums(cells, pulls)
+    ways = np.abs(lapack.dsyev(facing, compute_v=False)[0]).tolist()
+    touching, grip = sum(ways), sum(way**0.5 for way in ways) ** 2 / pulls.dims
+    return Fit(touching / total, grip / total, touching / in_range if in_range else 0.0)
+
+
+def expected_fit(layout: Layout) -> Fit:
+    """What to expect of a sensor's next scan, when this is its first."""
+    own = fit_of(layout.finest, feel(layout.tree, layout.finest, 0.0))
+    return Fit(*(_ON_ANOTHER * part for part in own))
+
+
+def is_shapeless(layout: Layout, usual: Fit) -> bool:
+    """Whether a scan shows too few sheets to track against, as in dust or heavy rain."""
+    return expected_fit(layout).overlap < _SHAPELESS * usual.overlap
+
+
+@kernel
+def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, float, float]:
+    """The sum of m n n^T over the mass in contact; all mass; and that with a sheet in range."""
+    facing, total, in_range = np.zeros((3, 3)), 0.0, 0.0
+    for row in range(len(cells.mass)):
+        mass = cells.mass[row] * pulls.flatness[row]
+        total, in_range = total + cells.mass[row], in_range + mass
+        touching = mass * pulls.contact[row]
+        for a in range(3):
+            for b in range(3):
+                facing[a, b] += touching * pulls.normal[row, a] * pulls.normal[row, b]
+    return facing, total, in_range

@@ -1,0 +1,131 @@
+"""The odometry's inner state, as the records that leave it."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mbga_ros.core.poses import inverse
+from mbga_ros.mapping.members import Departure, Member
+from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
+from mbga_ros.mapping.scale import Scale
+from mbga_ros.mapping.sensors import Sensor
+from mbga_ros.mapping.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.window import Window
+
+_LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
+_LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
+
+
+def estimate(member: Member, window: Window, correction: np.ndarray, level: np.ndarray) -> Estimate:
+    """The base at a scan's stamp. `correction` is the atlas's, and `level` is T_body_base."""
+    stamp = member.scan.stamp
+    base = window.pose(stamp) @ level
+    axes = _into_frame(base)
+    return Estimate(
+        stamp=stamp,
+        sensor=member.sensor.name,
+        pose=level.T @ correction @ base,
+        odometry=level.T @ base,
+        twist=axes @ rates_at(window.spline, stamp),
+        covariance=axes @ member.covariance @ axes.T + _LEAST_COVARIANCE,
+        fit=member.fit,
+        degenerate=member.degenerate,
+        lost=member.lost,
+    )
+
+
+def listing(
+    departures: Iterable[Departure], sensors: Sequence[Sensor], after: float
+) -> tuple[list[bool], float]:
+    """Which scans get a row in the trajectory: the first live sensor's, if later than `after`.
+
+    Also returns the last row's stamp.
+    """
+    listed = []
+    for departure in departures:
+        own, stamp = departure.member.sensor, departure.member.scan.stamp
+        leader = next(sensor for sensor in sensors if sensor is own or sensor.is_live(stamp))
+        listed.append(leader is own and stamp > after)
+        after = stamp if listed[-1] else after
+    return listed, after
+
+
+def placed_scan(departure: Departure, listed: bool) -> PlacedScan:
+    """What the atlas needs of a scan."""
+    member, scan = departure.member, departure.member.scan
+    kept, axes = slice(None if departure.fused else 0), _into_frame(departure.pose)
+    points = carried(departure.sweep, scan.points[kept], scan.times[kept], scan.stamp)
+    return PlacedScan(
+        stamp=scan.stamp,
+        pose=departure.pose,
+        covariance=axes @ member.covariance @ axes.T + _LEAST_COVARIANCE,
+        points=points.astype(np.float32),
+        intensity=None if scan.intensity is None else scan.intensity[kept],
+        colour=None if scan.colour is None else scan.colour[kept],
+        listed=listed,
+        fit=member.fit,
+        degenerate=member.degenerate,
+        lost=member.lost,
+        seconds=member.seconds,
+        viewpoint=scan.mount[:3, 3],
+    )
+
+
+def fused_cloud(
+    sensors: Sequence[Sensor], sweeps: dict[str, Sweep], stamp: float, base: np.ndarray
+) -> Cloud:
+    """Each live sensor's newest scan, placed by its sweep, seen from T_odom_base at `stamp`."""
+    scans = {
+        index: sensor.newest
+        for index, sensor in enumerate(sensors)
+        if sensor.newest is not None and not sensor.has_died(stamp)
+    }
+    points = []
+    for scan in scans.values():
+        first, last, poses = sweeps[scan.sensor]
+        sweep = Sweep(first, last, inverse(base) @ poses)
+        points.append(carried(sweep, scan.points, scan.times, scan.stamp))
+    sizes = [len(part) for part in points]
+    return Cloud(
+        np.concatenate(points).astype(np.float32),
+        _joined([scan.intensity for scan in scans.values()], sizes),
+        _joined([scan.colour for scan in scans.values()], sizes),
+        np.repeat(np.array(list(scans), np.uint8), sizes),
+    )
+
+
+def summary(sensor: Sensor, scale: Scale) -> SensorSummary:
+    """What users may want to know of a sensor that has sent a scan."""
+    scan, sigma = sensor.newest, sensor.mount_sigma()
+    assert scan is not None
+    return SensorSummary(
+        name=sensor.name,
+        frame=scan.frame,
+        scans=sensor.scans,
+        points=scan.returns,
+        rate=1 / sensor.period if sensor.scans > 1 else 0.0,
+        timed=scan.timed,
+        planar=scale.planar,
+        mount=scale.level.T @ (sensor.calibration.pose if sensor.calibration else scan.mount),
+        mount_sigma=None if sigma is None else sigma[_LINEAR_FIRST],
+    )
+
+
+def _into_frame(pose: np.ndarray) -> np.ndarray:
+    """(6, 6): takes a twist in the odometry frame to this pose's axes, translation first."""
+    axes = np.zeros((6, 6))
+    axes[:3, 3:] = axes[3:, :3] = pose[:3, :3].T
+    return axes
+
+
+def _joined(parts: list[np.ndarray | None], sizes: list[int]) -> np.ndarray | None:
+    """An attribute of several scans as one array, with zeros for the scans that lack it."""
+    model = next((part for part in parts if part is not None), None)
+    if model is None:
+        return None
+    return np.concatenate(
+        [
+            np.zeros((size, *model.shape[1:]), model.dtype) if part is None else part
+            for part, size in zip(parts, sizes, strict=True)
+        ]
+    )

@@ -1,0 +1,33 @@
+"""Compiles, or loads, every kernel that a Mapper uses, so that no scan waits for the compiler."""
+
+import numpy as np
+
+from mbga_ros.core.tree import pruned
+from mbga_ros.mapping import atlas
+from mbga_ros.mapping.odometry import Odometry
+from mbga_ros.mapping.output import estimate
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import Scan
+from mbga_ros.mapping.scale import derive_scale
+from mbga_ros.mapping.sensors import Sensor
+from mbga_ros.mapping.thinning import checked_points, thin
+
+
+def warm_up() -> None:
+    """Track a few scans along a tube, which takes every path: wheels, a search, a free direction."""
+    atlas.warm_up()
+    points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
+    points[:, 1:] /= np.abs(points[:, 1:]).max(1, keepdims=True)
+    points[:, 0] *= 3
+    colour = np.zeros((len(points), 3), np.uint8)
+    parameters, sensor = Parameters(voxel_size=0.1, window_size=2), Sensor("points")
+    scale = derive_scale(Scan(points, 0.0), points, parameters)
+    odometry = Odometry(scale, parameters, {sensor.name: sensor})
+    for index in range(4):
+        swerve = (0, 0.01 * index**2, 0)
+        scan = Scan(points + swerve, 0.1 * index, colour=colour, wheels=np.eye(4))
+        prepared = thin(scan, checked_points(scan), scale, parameters.masses)
+        sensor.note(prepared)
+        estimate(odometry.add(prepared, sensor), odometry.window, np.eye(4), scale.level)
+    tree = odometry.members.field.tree
+    pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
