@@ -20,7 +20,7 @@ def time_mbga(folder: Path) -> dict[str, float]:
     import mbga_ros.io.open_recording
     import mbga_ros.io.parameter_files  # noqa: F401
     from mbga_ros.cli.main import main
-    from mbga_ros.mapping.mapper import warm_up
+    from mbga_ros.mapping.warm_up import warm_up
 
     warm_up()
     sys.argv = ["mbga", "map", f"{folder}/bag", "-o", f"{folder}/out", "-p", "loop_closure:=false"]

@@ -77,9 +77,9 @@ def sheet(c: Spread) -> tuple[Vector, float, float]:
 def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
     """The pull of a tree's mass on cells in the same frame.
 
-    A cell of mass m at x meets the 2^D cells of its own level around it, blended into a mass M at y:
-    linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the normal and
-    variance of the two together, and r = n.(x - y):
+    A cell of mass m at x meets the 2^D cells of its own level around it. They are blended into a
+    mass M at y: linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the
+    normal and variance of the two together, and r = n.(x - y):
 
         contact = 1 / (1 + r^2 / (outlier^2 v + slack^2))
         weight = flatness * contact^2 / (v (1 / m + 1 / M + roughness))

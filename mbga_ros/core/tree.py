@@ -5,7 +5,7 @@ can grow in any direction. Level 0 is the finest. A quadtree ignores z.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ _BITS = MAX_LEVELS - 1  # for each axis; space repeats every 2^19 leaves, and le
 _AXIS_MASK = (1 << _BITS) - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 / phi: spreads neighbouring keys over the table
 _SLOTS_PER_CELL = 4  # most look-ups miss, and a sparse table ends them at the first probe
+
+# Indexing with an unsigned number spares numba the check for a negative one.
+unsigned: Any = np.uint32
 
 # Columns of `Tree.moments`: sums over a cell's points of m, m x, m x x^T, 1 and m tag.
 MASS, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ, COUNT, TAG = range(12)
@@ -138,7 +141,7 @@ def _fill(
         i, j, k = math.floor(x * per_leaf), math.floor(y * per_leaf), math.floor(z * per_leaf)
         leaves[point] = _cell_for(tree, cell_key(0, i, j, k))
     for point in range(len(points)):
-        cell, m = np.uint32(leaves[point]), masses[point]
+        cell, m = unsigned(leaves[point]), masses[point]
         x, y = points[point, 0] - tree.origin[0], points[point, 1] - tree.origin[1]
         z = (points[point, 2] - tree.origin[2]) * depth
         sums = (m, m * x, m * y, m * z, m * x * x, m * x * y, m * x * z, m * y * y, m * y * z)

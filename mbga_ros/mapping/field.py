@@ -20,6 +20,7 @@ from mbga_ros.core.tree import (
     cells_for,
     empty_tree,
     pruned,
+    unsigned,
 )
 from mbga_ros.mapping.spline import Sweep, blend, carried
 
@@ -140,7 +141,7 @@ def _add(
             y + placed[row, 1] - centres[row, 1],
             (z + placed[row, 2] - centres[row, 2]) * depth,
         )
-        add_shifted(field.moments, np.uint32(cells[row]), tree.moments, row, shift, sign)
+        add_shifted(field.moments, unsigned(cells[row]), tree.moments, row, shift, sign)
 
 
 @kernel
@@ -150,7 +151,7 @@ def _move(
     """Move masses m from centres a to b: m x grows by m (b - a), m x x^T by m (b b^T - a a^T)."""
     target, origin, depth = field.moments, field.origin, field.dims - 2
     for row in range(len(cells)):
-        cell, m = np.uint32(cells[row]), moments[row, MASS]
+        cell, m = unsigned(cells[row]), moments[row, MASS]
         ax, ay = before[row, 0] - origin[0], before[row, 1] - origin[1]
         bx, by = after[row, 0] - origin[0], after[row, 1] - origin[1]
         az, bz = (before[row, 2] - origin[2]) * depth, (after[row, 2] - origin[2]) * depth
@@ -178,4 +179,4 @@ def _hang(
         for part in range(4):
             column = start + 2 * knot + part
             column -= width * (column >= width)
-            sway[np.uint32(cells[row]), column] += sign * moments[row, MASS] * weights[part]
+            sway[unsigned(cells[row]), column] += sign * moments[row, MASS] * weights[part]

@@ -16,9 +16,9 @@ from mbga_ros.core.screened import Pulls, feel, lever
 from mbga_ros.core.solver import System, minimise
 from mbga_ros.mapping.degeneracy import free_directions, without
 from mbga_ros.mapping.field import Field
+from mbga_ros.mapping.fit import Fit, fit_of
 from mbga_ros.mapping.layout import Layout
 from mbga_ros.mapping.spline import about_pivot, blend, carried
-from mbga_ros.mapping.fit import Fit, fit_of
 from mbga_ros.mapping.window import Window
 
 _ITERATIONS = 8

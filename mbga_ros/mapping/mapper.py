@@ -73,7 +73,7 @@ class Mapper:
         return prepared
 
     def add(self, scan: Scan | Prepared) -> Estimate:
-        """Align a scan and return the pose at its stamp, or raise ScanError and go on without it."""
+        """Align a scan and return the pose at its stamp, or skip it by raising ScanError."""
         began = time.perf_counter()
         if self._finished:
             raise MbgaError("this run is finished; make a new Mapper for further scans")

@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """One sweep of one sensor. NaN, infinite and all-zero points may stay in: the mapper drops them."""
+    """One sweep of one sensor. The mapper drops NaN, infinite and all-zero points."""
 
     points: np.ndarray  # (N, 3) or (N, 2), in the sensor's frame
     stamp: float  # seconds, on any clock

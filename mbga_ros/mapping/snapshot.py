@@ -11,7 +11,7 @@ from mbga_ros.mapping.scale import Scale
 
 LOST = (
     "Tracking was lost{}. Those poses are predictions, and their scans are not in the map. Check "
-    "whether the sensor was covered or moved very fast; wheel odometry on TF bridges such stretches."
+    "whether the sensor was covered or moved very fast; wheel odometry on TF bridges such gaps."
 )
 DEGENERATE = (
     "The surroundings left a direction of motion free{}, as a bare corridor or an open field "

@@ -140,8 +140,8 @@ def _voxel_keys(
     for index in range(len(keys)):
         x, y, z = flat[3 * index], flat[3 * index + 1], flat[3 * index + 2]
         squared = x * x + y * y + z * z
-        i, j = np.int32(np.floor(x * per_voxel)), np.int32(np.floor(y * per_voxel))
-        key = cell_key(0, i, j, np.int32(np.floor(z * per_voxel)))
+        i, j = int(np.floor(x * per_voxel)), int(np.floor(y * per_voxel))
+        key = cell_key(0, i, j, int(np.floor(z * per_voxel)))
         keys[index] = key if (squared > near) & (squared < far) else -1
     first, last = np.inf, -np.inf
     for index in range(len(times)):

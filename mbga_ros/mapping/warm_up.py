@@ -14,7 +14,7 @@ from mbga_ros.mapping.thinning import checked_points, thin
 
 
 def warm_up() -> None:
-    """Track a few scans along a tube, which takes every path: wheels, a search, a free direction."""
+    """Track a few scans along a tube, which needs wheels, a search and a free direction."""
     atlas.warm_up()
     points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
     points[:, 1:] /= np.abs(points[:, 1:]).max(1, keepdims=True)
