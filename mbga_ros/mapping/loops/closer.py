@@ -23,7 +23,7 @@ _CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
 _OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then doubted more: a factor, and voxels
 _SLIP = 30.0  # voxels, times the square of a piece's unrest
 _FIRM_GRIP, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far from where it was expected
-_PROOF = 0.45  # the grips of agreeing sightings must add up to this before the map moves far
+_PROOF = 0.45  # the evidence that agreeing sightings need in all, before the map moves far
 _PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
 _PATIENCE = 3  # pieces for which a sighting waits to be confirmed
 _LOOP = 3  # pieces that lie between the ends of the shortest loop that is reported
@@ -36,7 +36,7 @@ class _Claim(NamedTuple):
     """A sighting that would move the map far, and waits for another."""
 
     link: Link
-    grip: float
+    evidence: float
 
 
 class LoopCloser:
@@ -107,36 +107,41 @@ class LoopCloser:
 
     def _tie_by_looks(self, new: int, belief: Belief, ties: dict[int, Link]) -> bool:
         """Search the pieces whose place is not known, and say whether a loop was closed."""
-        contradicted = self._is_contradicted(new, belief, ties)
-        if contradicted:
-            belief = self._belief(overruled=True)
+        contradicted = self._contradicted(new, belief, ties)
         unknown = {
             old: shape
             for old, shape in self.shapes.items()
-            if old != new and old not in ties and not _is_known(belief, old)
+            if old != new
+            and old not in ties
+            and (old in contradicted or not _is_known(belief, old))
         }
+        if contradicted:
+            belief = self._belief(overruled=True)
         sighting = recognise(self.shapes[new], unknown, belief)
         if sighting is None:
             return False
-        old, match = sighting
-        claims = [_Claim(Link(old, new, match.pose, match.covariance), match.grip)]
+        old, match, evidence = sighting
+        claims = [_Claim(Link(old, new, match.pose, match.covariance), evidence)]
         if belief.apart(belief.expected(old), match.pose) > SAME:
             self._claims = [claim for claim in self._claims if claim.link.new >= new - _PATIENCE]
             claims += [claim for claim in self._claims if self._supports(claim, claims[0], belief)]
-            if sum(claim.grip for claim in claims) < (_PROOF_OF_REPAIR if contradicted else _PROOF):
+            if sum(claim.evidence for claim in claims) < (
+                _PROOF_OF_REPAIR if contradicted else _PROOF
+            ):
                 self._claims.append(claims[0])
                 return False
             self._claims = []
         self._accept([claim.link for claim in claims], belief, ties)
         return True
 
-    def _is_contradicted(self, new: int, belief: Belief, ties: dict[int, Link]) -> bool:
-        """Whether the piece, where it is thought to be, has walls where an old one saw none."""
+    def _contradicted(self, new: int, belief: Belief, ties: dict[int, Link]) -> list[int]:
+        """The pieces that saw no walls where the new one, as it lies, has some, or the reverse."""
         untied = [old for old in self.layout.around(new, PIECE) if old not in ties]
-        return any(
-            conflict(self.shapes[old], self.shapes[new], belief.expected(old)) > _CONTRADICTION
-            for old in untied[:_NEIGHBOURS]
-        )
+        return [
+            old
+            for old in untied[: _NEIGHBOURS + 1]
+            if conflict(self.shapes[old], self.shapes[new], belief.expected(old)) > _CONTRADICTION
+        ]
 
     def _supports(self, earlier: _Claim, claim: _Claim, belief: Belief) -> bool:
         """Whether both would put the newest piece in the same place."""

@@ -15,6 +15,7 @@ from mbga_ros.mapping.loops.views import seen_through, sides
 
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all sheets that seems to face any direction, from noisy normals
+_FREE = 0.05  # with less grip, what holds a direction may be chance
 _LEAST_ERROR = 0.05  # voxels: more cells do not average an alignment's error below this
 _ERROR_OF_CONFLICT = 5.0  # voxels: pieces that disagree in part are bent, and so is their match
 _FLAT = 0.005  # voxels by which a planar piece may leave its plane
@@ -77,14 +78,13 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
         return Match(pose, isotropic(PIECE, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])
     facing = pose[:3, :3] @ new.facing @ pose[:3, :3].T + _NOISE * all_sheets * np.eye(3)
     firm = (held - _NOISE / 2 * sheets * np.eye(3))[:dims, :dims]
-    grip = linalg.eigvalsh(firm, facing[:dims, :dims], check_finite=False)[0]
-    strengths, directions = np.linalg.eigh(held[:dims, :dims])
-    free = directions.T[strengths < _NOISE * sheets] @ np.eye(3)[:dims]
+    grips, directions = linalg.eigh(firm, facing[:dims, :dims], check_finite=False)
+    free = np.linalg.qr(directions)[0].T[grips < _FREE] @ np.eye(3)[:dims]
     hessian, _ = wrench(cells, pulls, pose[:3, 3].copy())
     disputed = conflict(old, new, pose)
     covariance = _covariance(hessian + _out_of_plane(old), free, voxel)
     covariance += isotropic(_LEAST_ERROR + _ERROR_OF_CONFLICT * disputed, voxel)
-    return Match(pose, covariance, sheets / all_sheets, max(grip, 0.0), disputed, free)
+    return Match(pose, covariance, sheets / all_sheets, max(grips[0], 0.0), disputed, free)
 
 
 def _out_of_plane(shape: Shape) -> np.ndarray:

@@ -19,9 +19,10 @@ _BLUR = 1.0  # voxels of doubt that every pose has
 _CANDIDATES, _NEAREST = 4, 2  # old pieces that are tried for their looks, and for their place
 _HEADINGS = 2  # for each candidate
 _TRIALS = 5  # alignments for each new piece
-_LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.6  # correlation of the plans; a rival's, as a share of the best
+_LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.5  # correlation of the plans; a rival's, as a share of the best
 _LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.1
-_RIVAL_GRIP = 0.6  # of the best one's
+_RIVAL_GRIP = 0.1  # a second place needs only this: the true one may well overlap less
+_CLEAN = 0.02  # the conflict that two looks at one place have, from the coarseness of the views
 _SKETCHED = 10.0  # voxels by which a placement of the plans may be off
 
 
@@ -57,6 +58,7 @@ class Sighting(NamedTuple):
 
     old: int
     match: Match
+    evidence: float = 0.0
 
 
 def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting | None:
@@ -72,17 +74,31 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting
             continue
         tried.append(start)
         match = aligned(olds[old], new, guess, _SKETCHED)
-        if match.grip >= _RIVAL_GRIP * _LEAST_GRIP and match.conflict <= _MOST_CONFLICT:
+        if match.grip >= _RIVAL_GRIP and match.conflict <= _MOST_CONFLICT:
             found.append((Sighting(old, match), belief.poses[old] @ match.pose))
+    # To fit a recent piece where it was expected says nothing against closing a longer loop.
+    loosest = max((belief.shifts[sighting.old] for sighting, _ in found), default=0.0)
+    found = [
+        (sighting, pose)
+        for sighting, pose in found
+        if belief.shifts[sighting.old] > loosest / 2 or belief.apart(pose, belief.poses[-1]) > SAME
+    ]
     if not found:
         return None
     best, pose = max(found, key=lambda pair: pair[0].match.grip)
-    for rival, other in found:
-        if belief.apart(pose, other) > SAME and rival.match.grip > _RIVAL_GRIP * best.match.grip:
-            return None
+    if any(belief.apart(pose, other) > SAME for _, other in found):
+        return None
     if best.match.grip < _LEAST_GRIP or belief.surprise(best.old, best.match.pose) > 1:
         return None
-    return best
+    return Sighting(best.old, best.match, _evidence(new, olds[best.old], best, belief))
+
+
+def _evidence(new: Shape, old: Shape, sighting: Sighting, belief: Belief) -> float:
+    """The grip, less for a surprise, and for more conflict than the pieces have within them."""
+    match = sighting.match
+    clean = match.conflict <= _CLEAN + max(new.unrest, old.unrest)
+    surprise = belief.surprise(sighting.old, match.pose)
+    return match.grip * (1.0 if clean else 0.5) / (1 + 2 * surprise**2)
 
 
 def _guesses(
