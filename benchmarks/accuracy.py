@@ -103,7 +103,7 @@ class Trial:
             "steps within 3 sigma on all six axes", f"{within:.1%}", "at least 95%", within >= 0.95
         )
         yield Check(
-            "median sigma over median error, worst axis", f"{ratio:.1f}", "at most 10", ratio <= 10
+            "median sigma over median error, worst axis", f"{ratio:.3g}", "at most 10", ratio <= 10
         )
 
 

@@ -1,20 +1,15 @@
 """report.html for an alignment of point sets."""
 
-from __future__ import annotations
-
 import colorsys
 from collections.abc import Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mbga_ros.core.alignment import Alignment
 from mbga_ros.report import markup, raster
 from mbga_ros.report.drawing import chart, scene
 from mbga_ros.report.markup import Html, counted, key, section, table, tag
-
-if TYPE_CHECKING:
-    from mbga_ros.core.alignment import Alignment
 
 _SIDE = 540  # pixels across one view
 _MOST_POINTS = 300_000  # of all sets together

@@ -1,0 +1,240 @@
+"""The report pages: what they say, what they draw, and how a real browser shows them."""
+
+import base64
+import io
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from PIL import Image, ImageColor
+
+from mbga_ros.core.alignment import Alignment
+from mbga_ros.io.run_report import RunFacts, run_report
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
+from mbga_ros.report import pictures, raster
+from mbga_ros.report.align_page import align_page
+from mbga_ros.report.map_page import map_page
+from mbga_ros.simulation.routes import pose
+
+AWKWARD = '<script>document.title="ran"</script>"><img src=x> & Süd'
+RANDOM = np.random.default_rng(0)
+
+
+def result_of(scans=100, lost=slice(0), degenerate=slice(0), fit=0.9, name="/points"):
+    """A drive along the foot of a 20 m wall."""
+    flags = np.zeros((2, scans), bool)
+    flags[0, degenerate], flags[1, lost] = True, True
+    poses = np.tile(np.eye(4), (scans, 1, 1))
+    poses[:, 0, 3] = np.linspace(0, 20, scans)
+    stamps, ones = 1.7e9 + np.arange(scans) / 10, np.ones(scans)
+    wall = RANDOM.uniform((0, 4, 0), (20, 4, 3), (20_000, 3))
+    sensor = SensorSummary(
+        name, name, scans, 500, 10.0, True, False, pose((1, 2, 3), (10, -20, 30))
+    )
+    return MapResult(
+        Trajectory(stamps, poses, fit * ones, *flags, ones / 200), Cloud(wall), [sensor], 0.1, 50.0
+    )
+
+
+def page_of(result, **facts):
+    return map_page(result, run_report(result, Parameters(), RunFacts(**facts)))
+
+
+def alignment_of(count, dimensions=3, **changes):
+    poses = np.tile(np.eye(dimensions + 1), (count, 1, 1))
+    energies, stages = np.array([9.0, 4, 3, -1, -2]), ["coarse"] * 3 + ["fine"] * 2
+    result = Alignment(poses, True, energies, stages, np.full(count, 0.8), np.full(count, 0.01), [])
+    return replace(result, **changes)
+
+
+class Parsed(HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(re.sub(r"<style>.*?</style>", "", page, flags=re.S))
+
+    def handle_starttag(self, name, attributes):
+        self.tags.append((name, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data + "\n"
+
+    def having(self, name):
+        return [each for _, each in self.tags if name in each.get("class", "").split()]
+
+    def images(self):
+        sources = (each["href"].split(",")[1] for name, each in self.tags if name == "image")
+        return [Image.open(io.BytesIO(base64.b64decode(source))) for source in sources]
+
+
+def share_of(image, colour):
+    pixels = np.asarray(image.convert("RGB"), dtype=int)
+    return np.mean(np.abs(pixels - ImageColor.getrgb(colour)).max(axis=2) < 25)
+
+
+@pytest.mark.parametrize(
+    ("result", "facts", "level", "words"),
+    [
+        (result_of(), {}, "good", "Tracking held for all 100 scans"),
+        (result_of(lost=slice(5)), {}, "fair", "lost for 5 of 100"),
+        (result_of(lost=slice(50)), {}, "poor", "lost for 50 of 100"),
+        (result_of(degenerate=slice(30)), {}, "fair", "In 30 of 100 scans"),
+        (result_of(fit=0.1), {}, "poor", "Only 10% of a typical scan"),
+        (result_of(), {"interrupted": True}, "fair", "interrupted"),
+        (result_of(), {"skipped": {"/points": {"empty cloud": 25}}}, "fair", "25 of 125"),
+        (result_of(1), {}, "poor", "Only 1 scan"),
+    ],
+)
+def test_the_verdict_comes_first_and_is_true(result, facts, level, words):
+    page = Parsed(page_of(result, **facts))
+    assert page.having("verdict") == [{"class": f"verdict {level}"}]
+    assert words in page.text.partition("Scans used")[0]
+
+
+def test_the_page_lists_sensors_skips_and_warnings():
+    facts = {
+        "skipped": {"/points": {"empty cloud": 1}},
+        "point_times": {"/points": "field t, nanoseconds"},
+        "warnings": ["It rained. Stay in."],
+    }
+    text = Parsed(page_of(result_of(), **facts)).text
+    for words in ("empty cloud", "field t, nanoseconds", "It rained. Stay in.", "10.0 Hz"):
+        assert words in text
+    assert "xyz 1.000 2.000 3.000 m\nrpy 10.00 -20.00 30.00°" in text
+
+
+def test_the_wall_the_route_and_the_scale_bar_agree():
+    page = Parsed(page_of(result_of(lost=slice(50, None))))
+    (x0, y0, *_, x1, _), (lost_from, *_) = (
+        map(float, page.having(name)[0]["d"][1:].split()) for name in ("route", "lost")
+    )
+    metre = (x1 - x0) / 20
+    assert lost_from == pytest.approx(x0 + 10 * metre, abs=0.2 * metre)
+    bar = float(re.search(r"H([\d.]+)", page.having("scale")[0]["d"])[1]) - 16
+    assert bar == pytest.approx(
+        float(re.search(r"\n([\d.]+) m\nFrom above", page.text)[1]) * metre, 0.01
+    )
+    image = page.images()[0]
+    rows, columns = np.array(np.nonzero(np.asarray(image))) * 1100 / image.width
+    assert (columns.min(), columns.max()) == pytest.approx((x0, x1), abs=4)
+    assert rows == pytest.approx(y0 - 4 * metre, abs=4)
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.empty((0, 3)),
+        np.ones((1, 3)),
+        np.full((5, 3), np.nan),
+        RANDOM.random((99, 3)) * [1, 9, 0],
+    ],
+    ids=["empty", "one point", "nan", "flat and tall"],
+)
+@pytest.mark.parametrize("scans", [0, 1, 5])
+@pytest.mark.filterwarnings("error")
+def test_next_to_nothing_still_gives_a_page_and_a_picture(points, scans):
+    result = replace(result_of(scans), cloud=Cloud(points))
+    page = Parsed(page_of(result))
+    assert len(page.images()) == 2
+    assert not any("nan" in str(each.get("d", each.get("cx"))) for _, each in page.tags)
+    assert Image.open(io.BytesIO(pictures.map_picture(result))).width == 1100
+
+
+def test_an_hour_makes_a_small_page_that_keeps_its_one_bad_scan():
+    result = result_of(36_000)
+    result.trajectory.fit[12_345] = 0.0
+    page = page_of(result)
+    assert len(page) < 200_000
+    assert " 160.0 " in Parsed(page).having("line")[0]["d"]
+
+
+def test_a_cameras_map_is_drawn_upright():
+    result = result_of(name="camera_depth_optical_frame")
+    result = replace(result, sensors=[replace(result.sensors[0], mount=np.eye(4))])
+    assert "From the side: x to the right, -y up" in Parsed(page_of(result)).text
+
+
+def test_the_picture_shows_lost_stretches_only_if_there_are_any():
+    shares = [
+        share_of(Image.open(io.BytesIO(pictures.map_picture(result))), pictures.LOST_COLOUR)
+        for result in (result_of(), result_of(lost=slice(50)))
+    ]
+    assert shares[0] == 0 < shares[1]
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_sets_are_apart_before_and_mingled_after(dimensions):
+    far = np.array([5e5, 5e6, 0])[:dimensions]
+    sets = [RANDOM.random((9000, dimensions)) + far + shift for shift in (0, 2)]
+    sets[0][7] = np.nan
+    result = alignment_of(2, dimensions)
+    result.poses[1, :-1, -1] = -2
+    page = Parsed(align_page(["a.ply", "b.ply"], sets, None, result))
+    assert len(page.images()) == 2 * (dimensions - 1)
+    gaps = []
+    for image in page.images()[:2]:
+        hues = (np.asarray(image, dtype=int) - 1) // raster.SHADES
+        first, second = (np.nonzero(hues == hue)[1].mean() for hue in (0, 1))
+        gaps.append(second - first)
+    assert gaps[0] > 200
+    assert abs(gaps[1]) < 10
+    assert page.having("line")[0]["d"].count("M") == 2
+    assert "All 2 sets are aligned." in page.text
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"residual": np.array([0.1, 0.1, np.nan]), "converged": False}, "Nothing overlaps c."),
+        ({"converged": False}, "did not settle"),
+        ({"warnings": ["Odd. Look."]}, "Check this alignment"),
+    ],
+)
+def test_a_failed_alignment_is_not_passed_off(changes, words):
+    text = Parsed(
+        align_page("abc", RANDOM.random((3, 50, 3)), None, alignment_of(3, **changes))
+    ).text
+    assert words in text
+    assert "are aligned" not in text
+
+
+def awkward_pages():
+    result = result_of(lost=slice(10, 40), degenerate=slice(60, 90), name=AWKWARD)
+    floor = Cloud(RANDOM.uniform((0, 1, 0), (20, 4, 0), (300_000, 3)))
+    result = replace(result, cloud=floor, loops=[(1.7e9 + 4.5, 1.7e9 + 5.5)])
+    skipped = {AWKWARD: {AWKWARD: 1}}
+    yield page_of(result, source=AWKWARD, base_frame=AWKWARD, skipped=skipped, warnings=[AWKWARD])
+    alignment = alignment_of(2, warnings=[AWKWARD], residual=np.full(2, np.nan))
+    yield align_page([AWKWARD] * 2, RANDOM.random((2, 9000, 3)), None, alignment)
+
+
+def test_names_stay_text_and_nothing_is_fetched():
+    for page in map(Parsed, awkward_pages()):
+        assert page.text.count(AWKWARD) >= 5
+        assert not {"script", "img", "link"} & {name for name, _ in page.tags}
+        assert all(each.get("href", "data:").startswith("data:") for _, each in page.tags)
+
+
+def test_chromium_draws_both_pages(tmp_path):
+    browser = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("Chromium is not installed")
+    route = (pictures.LOST_COLOUR, pictures.DEGENERATE_COLOUR, pictures.LOOP_COLOUR)
+    # Those in hex are the floor and the two sets, found only inside the embedded images.
+    expected = [(*route, "#5ad7ba"), ("#e6ff47", "#47b2ff")]
+    for page, colours in zip(awkward_pages(), expected, strict=True):
+        (tmp_path / "report.html").write_text(page, encoding="utf-8")
+        options = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+        options += [f"--user-data-dir={tmp_path}/profile", "--window-size=1200,1600"]
+        options += [f"--screenshot={tmp_path}/shot.png", (tmp_path / "report.html").as_uri()]
+        subprocess.run([browser, *options], check=True, capture_output=True, timeout=120)
+        shot = np.asarray(Image.open(tmp_path / "shot.png").convert("RGB"))
+        panel = np.flatnonzero((shot[:, 100] == raster.BACKGROUND).all(axis=1))
+        above_legend = Image.fromarray(shot[panel[0] : panel[0] + 300])
+        for colour in colours:
+            assert share_of(above_legend, colour) > 1e-4, colour
