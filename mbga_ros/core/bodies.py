@@ -67,12 +67,14 @@ def pair_system(
     pivots: np.ndarray,
     pairs: Sequence[tuple[int, int]],
     slack: float,
+    lenient: bool = False,
 ) -> System:
     """The joint system in which, for each pair (a, b), a's cells feel b's tree.
 
     Action equals reaction: a pull enters both gradients and the block between the two. List each
     pair both ways, so that the bias of a curved sheet cancels. Each body's twist is about its
-    pivot, in the common frame. The energy is minus the mass in contact.
+    pivot, in the common frame. The energy is minus the mass in contact. `lenient` lets rough mass
+    count and far mass fade slowly: where sensors distort, a few thin sheets must not decide.
     """
 
     def pull(index: int) -> System:
@@ -80,6 +82,8 @@ def pair_system(
         T_b_common = inverse(poses[b])
         placed = posed(cells[a], T_b_common @ poses[a])
         pulls = feel(trees[b], placed, slack)
+        if lenient:
+            pulls.weight[:] /= np.maximum(pulls.flatness * pulls.contact, 1e-300)
         hessian, gradient = wrench(placed, pulls, transformed(T_b_common, pivots[a]))
         frame = T_b_common.copy()
         frame[:3, 3] = 0

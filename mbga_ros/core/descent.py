@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mbga_ros.core.bodies import pair_system, settle_under
 from mbga_ros.core.cells import cut
@@ -13,9 +14,11 @@ from mbga_ros.core.published import HUBER, gravitate
 from mbga_ros.core.solver import Outcome, System
 from mbga_ros.core.springs import match_system
 
-_SLACK = 0.15  # of the side: how far off a pose may be when it enters a level
-_SCOUTING = 1 / 50, 15  # the step, in sides, at which a level ends, and its most iterations
-_FINISHING = 1 / 200, 30
+# In sides: how far off a pose may be as it enters a level, and the step at which the level ends.
+# Then the most iterations.
+_SCOUTING = 0.15, 1 / 50, 15
+_FINISHING = 0.02, 1 / 500, 40
+_DRAG = 0.01  # of a set's mean stiffness: on coarse cells it must not slide down a corridor
 _MATCH_WIDTH = 0.3  # of the side: a match of weight 1000 is then as stiff as a few cells
 _ROUGH_THETA = 4.0  # the published stage only has to bring the sets within range
 _ROUGH_CELLS, _FEWEST_ROUGH_CELLS = 9000, 150  # for all sets together, and for each
@@ -84,15 +87,18 @@ class Descent:
     def _settle(self, path: Path, level: int, pairs: list[Pair], finishing: bool) -> Path:
         ensemble, side, matches = self.ensemble, self.ensemble.side(level), self.matches
         cells = ensemble.cells(level) if finishing else ensemble.scouts(level)
-        step, iterations = _FINISHING if finishing else _SCOUTING
+        slack, step, iterations = _FINISHING if finishing else _SCOUTING
         name = f"screened, cells of {side:g} radii" + ("" if finishing else ", sampled")
         directed = both_ways(pairs)
         total = sum(cells[a].mass.sum() for a, _ in directed) or 1.0
 
         def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
             self.tick(name)
-            system = pair_system(ensemble.trees, cells, poses, pivots, directed, _SLACK * side)
+            system = pair_system(ensemble.trees, cells, poses, pivots, directed, slack * side, lenient=True)
             hessian, gradient = system.hessian, system.gradient
+            if not finishing:
+                drag = _DRAG * hessian.diagonal().reshape(-1, 6)[:, 3:].mean(1).repeat(6)
+                hessian = hessian + (sparse.diags if sparse.issparse(hessian) else np.diag)(drag)
             if matches:
                 stiffness = matches.weight / (_MATCH_WIDTH * side) ** 2
                 springs = match_system(matches.points, poses, pivots, stiffness, side)

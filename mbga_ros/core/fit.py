@@ -10,7 +10,7 @@ from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.ensemble import Ensemble, Pair, both_ways
 from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse, transformed, twist_scale
-from mbga_ros.core.screened import Pulls, feel, wrench
+from mbga_ros.core.survey import Survey, survey
 from mbga_ros.core.tree import Tree
 
 _BEST_JUDGED = 0.125  # in radii: larger cells are poor at telling a fit from a near miss
@@ -48,7 +48,7 @@ class Contact(NamedTuple):
     @property
     def sound(self) -> bool:
         """They coincide in every direction: a floor alone agrees wherever it slides."""
-        return self.on >= 0.04 and self.on >= 0.55 * self.near and self.agreement >= 0.18
+        return self.on >= 0.04 and self.on >= 0.55 * self.near and self.agreement >= 0.14
 
     @property
     def clear(self) -> bool:
@@ -61,17 +61,16 @@ class Contact(NamedTuple):
         return self.grip >= LEAST_GRIP
 
     def beats(self, other: "Contact") -> bool:
-        return (self.clear, self.grip * self.agreement) > (
-            other.clear,
-            other.grip * other.agreement,
-        )
+        """More sheets coincide, counting most those that hold the loosest direction."""
+        mine, theirs = ((c.clear, c.score * (c.grip * c.agreement) ** 0.5) for c in (self, other))
+        return bool(mine > theirs)
 
 
 class _Witnesses(NamedTuple):
-    """A set's cells, and what each feels of its own set: a true partner must feel the same."""
+    """A set's cells, and its own sheet around each: a true partner must show the same."""
 
     cells: Cells
-    own: Pulls
+    own: Survey
     weights: np.ndarray  # zero for outliers, edges and bushes; they sum to the share of sheets
 
 
@@ -121,19 +120,20 @@ class Judge:
         T_b_common = inverse(poses[b])
         T_b_a = T_b_common @ poses[a]
         cells = posed(cells, T_b_a)
-        pulls = feel(self.ensemble.trees[b], cells, 0.0)
-        cosines = np.einsum("ij,ij->i", own.normal @ T_b_a[:3, :3].T, pulls.normal)
+        other = survey(self.ensemble.trees[b], cells)
+        cosines = np.einsum("ij,ij->i", own.normal @ T_b_a[:3, :3].T, other.normal)
         # A curved sheet passes beside its own cells too.
-        misses = (pulls.offset - np.sign(cosines) * own.offset) / self.ensemble.side(cells.level)
-        near = weights * pulls.flatness / max(weights.sum(), 1e-12)
+        misses = other.offset - np.sign(cosines) * own.offset
+        near = weights * other.flatness / max(weights.sum(), 1e-12)
         on = near * np.exp(-((misses / _ON_SHEET) ** 2)) * cosines**4
-        pivot, turn = transformed(T_b_common, pivot), np.kron(np.eye(2), poses[b][:3, :3])
-        sums = [wrench(cells, pulls._replace(weight=weight), pivot)[0] for weight in (on, near)]
-        return turn @ np.array(sums) @ turn.T
+        normals = other.normal @ poses[b][:3, :3].T
+        arms = transformed(poses[b], cells.centre) - pivot
+        levers = np.hstack([np.cross(arms, normals), normals])
+        return np.array([levers.T * share @ levers for share in (on, near)])
 
 
 def _witnesses(tree: Tree, cells: Cells) -> _Witnesses:
-    own = feel(tree, cells, 0.0)
+    own = survey(tree, cells)
     clear = (own.flatness - _CHANCE_FLATNESS) / (_CLEAR_FLATNESS - _CHANCE_FLATNESS)
     evidence = np.minimum(cells.mass, _HEAVIEST)
     return _Witnesses(cells, own, np.clip(clear, 0, 1) * evidence / evidence.sum())

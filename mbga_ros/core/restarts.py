@@ -7,14 +7,12 @@ import numpy as np
 from mbga_ros.core.descent import Descent, Path
 from mbga_ros.core.ensemble import Ensemble, spread_rows
 from mbga_ros.core.fit import Contact, Judge
-from mbga_ros.core.poses import inverse, moved, transformed
+from mbga_ros.core.poses import transformed
+from mbga_ros.core.votes import voted_starts
 
-_MOST_POINTS = 30_000  # of a group: its sheets need no more
-_WIDEST = 0.5, 0.25  # in radii, the first cells
-# No further: rooms and made things are so symmetric that a half turn often fits as well.
-_TURNS = np.radians([20.0, 40.0, 60.0])
-_SHIFTS = 0.3, 0.6  # in radii
-_CONFIRMATIONS = 2  # clear fits to see before the best is taken
+_MEMBERS = 4  # of each group, those nearest to the other, stand for it
+_MOST_POINTS = 30_000  # of those together: their sheets need no more
+_VOTED_STARTS = 12
 
 
 def refit(
@@ -25,46 +23,44 @@ def refit(
     loose: Sequence[int],
     with_published: bool,
 ) -> np.ndarray | None:
-    """The motion that puts the `loose` sets, as one body, soundly on the `fixed`; or None."""
+    """The motion that puts the `loose` sets, as one body, best on the `fixed`; None if none fits."""
     ensemble = descent.ensemble
-    sets, masses = zip(*(_merged(ensemble, poses, group) for group in (fixed, loose)), strict=True)
-    middles = np.tile(np.eye(4), (2, 1, 1))
-    middles[:, :3, 3] = [poses[group, :3, 3].mean(0) for group in (fixed, loose)]
-    sets = [points - middle[:3, 3] for points, middle in zip(sets, middles, strict=True)]
-    two = Descent(
-        Ensemble(sets, masses, ensemble.dims), tick=lambda _: descent.tick("further starts")
-    )
-    judge = Judge(two.ensemble)
-    # Where the user had put the two sets that were closest then.
     apart = np.linalg.norm(start[fixed, None, :3, 3] - start[loose, :3, 3], axis=2)
     i, j = np.unravel_index(apart.argmin(), apart.shape)
     a, b = fixed[i], loose[j]
-    given = poses[a] @ inverse(start[a]) @ start[b] @ inverse(poses[b]) @ middles[1]
+    near_b = [fixed[k] for k in np.argsort(apart[:, j])[:_MEMBERS]]
+    near_a = [loose[k] for k in np.argsort(apart[i])[:_MEMBERS]]
+    # Each group becomes one set, in the frame of its member that started nearest to the other.
+    T_a_common, T_b_common = np.linalg.inv(poses[[a, b]])
+    sets, masses = zip(
+        _merged(ensemble, T_a_common @ poses, near_b),
+        _merged(ensemble, T_b_common @ poses, near_a),
+        strict=True,
+    )
+    two = Descent(Ensemble(sets, masses, ensemble.dims), tick=lambda _: descent.tick("more starts"))
+    judge = Judge(two.ensemble)
+    given = np.linalg.inv(start[a]) @ start[b]
 
-    def starts() -> Iterator[tuple[np.ndarray, float]]:
-        for widest in (*_WIDEST, 1.0):
-            yield given, widest
-        yield middles[1], _WIDEST[0]
+    def starts() -> Iterator[tuple[np.ndarray, float, bool]]:
+        """T_a_b, the widest cells, and whether it is a guess, which must fit clearly to count."""
+        for widest in (0.25, 0.5, 1.0):
+            yield given, widest, False
+        yield T_a_common @ poses[b], 0.25, False
         if with_published:
-            rough = two.published(Path(np.array([middles[0], given]))).poses
-            yield middles[0] @ inverse(rough[0]) @ rough[1], _WIDEST[1]
-        for twist in _twists(ensemble.dims):
-            for widest in _WIDEST:
-                yield moved(given, twist, given[:3, 3].copy()), widest
+            rough = two.published(Path(np.array([np.eye(4), given]))).poses
+            yield np.linalg.inv(rough[0]) @ rough[1], 0.25, False
+        for rank, pose in enumerate(voted_starts(two.ensemble, given, _VOTED_STARTS)):
+            yield pose, 0.25 if rank % 2 else 0.125, True
 
     best: tuple[Contact, np.ndarray] | None = None
-    clear = 0
-    for pose, widest in starts():
-        found = two.scout(Path(np.array([middles[0], pose])), widest, judge.level).poses
+    for pose, widest, is_guess in starts():
+        found = two.scout(Path(np.array([np.eye(4), pose])), widest, judge.level).poses
         contact = judge.contacts(found).get((0, 1))
-        if contact is None or not contact.sound:
+        if contact is None or not (contact.clear if is_guess else contact.sound and contact.holds):
             continue
         if best is None or contact.beats(best[0]):
-            best = contact, middles[0] @ inverse(found[0]) @ found[1] @ inverse(middles[1])
-        clear += contact.clear
-        if clear == _CONFIRMATIONS:
-            break
-    return best[1] if best and best[0].holds else None
+            best = contact, np.linalg.inv(found[0]) @ found[1]
+    return None if best is None else poses[a] @ best[1] @ T_b_common
 
 
 def _merged(
@@ -73,17 +69,7 @@ def _merged(
     points, masses = [], []
     for body in group:
         index = ensemble.indexes[body]
-        rows = spread_rows(len(index.points), max(_MOST_POINTS // len(group), 2000))
+        rows = spread_rows(len(index.points), _MOST_POINTS // len(group))
         points.append(transformed(poses[body], index.points[rows]))
         masses.append(ensemble.masses[body][index.rows[rows]])
     return np.vstack(points), np.concatenate(masses)
-
-
-def _twists(dims: int) -> Iterator[np.ndarray]:
-    """Turns about each axis and shifts along it, both ways, the smallest first."""
-    turns, shifts = np.eye(6)[2 if dims == 2 else 0 : 3], np.eye(6)[3 : 3 + dims]
-    for size, angle in enumerate(_TURNS):
-        twists = [*(angle * turns), *(_SHIFTS[size] * shifts if size < len(_SHIFTS) else ())]
-        for twist in twists:
-            yield twist
-            yield -twist
