@@ -16,6 +16,7 @@ from mbga_ros.core.tree import Tree
 _MOST_DENSE_BODIES = 40  # beyond it a sparse factorisation is faster than MINPACK's
 _STRAIGHT = 0.8  # the cosine between two steps above which the next may be longer
 _MOST_GAIN = 3.0
+_IN_PLANE = np.tile([0.0, 0.0, 1.0, 1.0, 1.0, 0.0], 2)
 
 
 def extent(cells: Cells) -> tuple[np.ndarray, float]:
@@ -90,6 +91,8 @@ def pair_system(
         action = adjoint(frame)
         frame[:3, 3] = frame[:3, :3] @ (pivots[b] - pivots[a])
         both = np.hstack([action, -adjoint(frame)])
+        if trees[b].dims == 2:
+            both *= _IN_PLANE  # nothing holds the other directions, so rounding would grow there
         touching = overlap(placed, pulls) * placed.mass.sum()
         return System(both.T @ hessian @ both, both.T @ gradient, -touching)
 
