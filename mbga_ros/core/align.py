@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from mbga_ros.core import inputs
+from mbga_ros.core import inputs, verdict
 from mbga_ros.core.alignment import Alignment
 from mbga_ros.core.descent import Descent, Matches, Path
 from mbga_ros.core.ensemble import Ensemble
@@ -17,11 +17,10 @@ from mbga_ros.core.published import HUBER, gravitate
 from mbga_ros.core.quality import correspondences_of, overlap_and_residual
 from mbga_ros.core.scene import Scene, make_scene
 from mbga_ros.core.search import Search, Trial
-from mbga_ros.core.verdict import doubts
 
 POTENTIALS = ("auto", "published", "screened")
 MASS_KINDS = {"uniform": None, "density": density_masses, "shape": signature_masses}
-_LARGEST_THETA = 1e9  # opens every cell, and float32 can still square it
+_LARGEST = 1e9  # a theta or a weight beyond it changes nothing, but would overflow float32
 _HUBER_RANGE = 1e-9, 1e9  # in radii, likewise
 
 _log = logging.getLogger(__name__)
@@ -58,66 +57,89 @@ def align(
     Raises MbgaError for input that cannot be used.
     """
     potential = inputs.check_choice("potential", potential, POTENTIALS)
-    theta = min(inputs.check_positive("theta", theta), _LARGEST_THETA)
-    match_weight = inputs.check_positive("the match weight", match_weight)
+    theta = min(inputs.check_positive("theta", theta), _LARGEST)
+    match_weight = min(inputs.check_positive("the match weight", match_weight), _LARGEST)
     huber = None if huber is None else inputs.check_positive("the Huber threshold", huber)
     sets, names = inputs.check_sets(point_sets, names)
     initial = inputs.check_poses(initial_poses, sets[0].shape[1], names)
     kind = "uniform"
     if isinstance(masses, str):
-        kind, masses = inputs.check_choice("masses", masses, list(MASS_KINDS)), None
+        kind, masses = inputs.check_choice("masses, if not arrays,", masses, list(MASS_KINDS)), None
     given = inputs.check_masses(masses, sets, names)
     rows = inputs.check_matches(matches, given, names)
-    tick = progress or (lambda stage: None)
 
     # Our matrices are tiny, and BLAS's idle threads would spin on the cores that kernels need.
     with threadpool_limits(1, user_api="blas"):
         scene = make_scene(sets, given, initial)
         ensemble = _ensemble(scene, kind)
-        start = _centred(scene) if centre else scene.start
-        matched = [
-            own.point_of_row[rows[:, i]] for own, i in zip(scene.sets, scene.inputs, strict=True)
-        ]
         judge = Judge(ensemble)
+        start = _centred(scene) if centre else scene.start
+        matched = _matches(scene, rows, match_weight) if len(rows) else None
+        descent = Descent(ensemble, matched, progress or (lambda stage: None))
         if potential == "published":
-            rounding = HUBER if huber is None else float(np.clip(huber / scene.unit, *_HUBER_RANGE))
-            weights = [
-                mass * own.copies for mass, own in zip(ensemble.masses, scene.sets, strict=True)
-            ]
-            for mass, points in zip(weights, matched, strict=True):
-                mass[points] *= match_weight
-            clouds = [own.points for own in scene.sets]
-            found = gravitate(clouds, weights, start, scene.dims, theta, rounding, tick)
-            trial = Trial(Path(start).then("published", *found), judge.contacts(found[0]), [])
+            trial = _published(scene, descent, judge, start, theta, huber)
         else:
-            places = np.array([own.points[p] for own, p in zip(scene.sets, matched, strict=True)])
-            descent = Descent(ensemble, Matches(places, match_weight) if len(rows) else None, tick)
             trial = Search(descent, judge, start, potential == "auto").run()
-        overlap, residual = overlap_and_residual(ensemble, trial.path.poses)
-        pairs = correspondences_of(scene, ensemble, trial.path.poses) if correspondences else None
+        poses, stages = trial.path
+        overlap, residual = overlap_and_residual(ensemble, poses)
+        pairs = correspondences_of(scene, ensemble, poses) if correspondences else None
 
-    near = {body for pair in ensemble.neighbours(start, ensemble.level_of(0.5)) for body in pair}
-    touched = np.array([body in near or len(rows) > 0 for body in range(len(sets))])
-    ordered = [names[i] for i in scene.inputs]
-    warnings, joined = doubts(
-        trial, overlap, judge.has_sheets, touched, ordered, potential == "published"
+    names, published = [names[i] for i in scene.inputs], potential == "published"
+    can_judge = judge.has_sheets or bool(trial.twins)
+    apart = (
+        verdict.misfits(trial, overlap, names, published)
+        if can_judge
+        else verdict.strays(overlap, names)
     )
-    stages = trial.path.stages
-    if joined and not stages[-1][1].converged:
-        warnings.append("the poses were still moving at the end. Align again, starting from them")
+    settled = stages[-1][1].converged
+    warnings = apart + [verdict.STILL_MOVING] * (not settled and not apart)
+    if not published and not can_judge:
+        warnings.append(verdict.NO_SURFACES)
+    elif not published and not matched:
+        near = {
+            body for pair in ensemble.neighbours(start, ensemble.level_of(0.5)) for body in pair
+        }
+        warnings += verdict.guesses(trial, near, names)
     for warning in warnings:
         _log.warning("%s", warning)
     back = np.argsort(scene.inputs)
     return Alignment(
-        scene.input_poses(trial.path.poses),
-        stages[-1][1].converged and (joined or potential == "published"),
-        np.concatenate([outcome.energies for _, outcome in stages]),
-        [name for name, outcome in stages for _ in outcome.energies],
-        overlap[back],
-        residual[back] * scene.unit,
-        warnings,
-        pairs,
+        poses=scene.input_poses(poses),
+        converged=settled and (published or not apart),
+        energies=np.concatenate([outcome.energies for _, outcome in stages]),
+        stages=[name for name, outcome in stages for _ in outcome.energies],
+        overlap=overlap[back],
+        residual=residual[back] * scene.unit,
+        warnings=warnings,
+        correspondences=pairs,
     )
+
+
+def _published(
+    scene: Scene,
+    descent: Descent,
+    judge: Judge,
+    start: np.ndarray,
+    theta: float,
+    huber: float | None,
+) -> Trial:
+    """The published algorithm on every point, a duplicate counting as often as it occurs."""
+    masses = [
+        mass * own.copies for mass, own in zip(descent.ensemble.masses, scene.sets, strict=True)
+    ]
+    if descent.matches:
+        for mass, rows in zip(masses, descent.matches.rows, strict=True):
+            mass[rows] *= descent.matches.weight
+    huber = HUBER if huber is None else float(np.clip(huber / scene.unit, *_HUBER_RANGE))
+    clouds = [own.points for own in scene.sets]
+    poses, outcome = gravitate(clouds, masses, start, scene.dims, theta, huber, descent.tick)
+    return Trial(Path(start).then("published", poses, outcome), judge.contacts(poses), [])
+
+
+def _matches(scene: Scene, rows: np.ndarray, weight: float) -> Matches:
+    places = [own.point_of_row[rows[:, i]] for own, i in zip(scene.sets, scene.inputs, strict=True)]
+    points = [own.points[each] for own, each in zip(scene.sets, places, strict=True)]
+    return Matches(np.array(places), np.array(points), weight)
 
 
 def _ensemble(scene: Scene, kind: str) -> Ensemble:

@@ -127,7 +127,7 @@ def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sou
 def _walk(
     sources: Sources, points: np.ndarray, theta: np.float32, huber: np.float32, sums: np.ndarray
 ) -> None:
-    """A cell of side s, its centre at distance d, is one mass if s / d < 1 / theta; else open it."""
+    """A cell of side s, its centre d away, is one mass if s / d < 1 / theta; else it is opened."""
     values, total = sources.values, np.int32(len(sources.after))
     zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
     lanes, waits_for = np.empty(_AT_POINT + 3 * _LANES, np.float32), np.empty(_LANES, np.int32)

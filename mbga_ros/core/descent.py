@@ -28,6 +28,7 @@ _ROUGH_RANGE = 20.0  # in radii. With unlimited range, one far stray would outwe
 class Matches(NamedTuple):
     """Points known to be the same in every set."""
 
+    rows: np.ndarray  # (L, M)
     points: np.ndarray  # (L, M, 3)
     weight: float
 
@@ -94,7 +95,9 @@ class Descent:
 
         def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
             self.tick(name)
-            system = pair_system(ensemble.trees, cells, poses, pivots, directed, slack * side, lenient=True)
+            system = pair_system(
+                ensemble.trees, cells, poses, pivots, directed, slack * side, lenient=True
+            )
             hessian, gradient = system.hessian, system.gradient
             if not finishing:
                 drag = _DRAG * hessian.diagonal().reshape(-1, 6)[:, 3:].mean(1).repeat(6)

@@ -48,7 +48,9 @@ class Contact(NamedTuple):
     @property
     def sound(self) -> bool:
         """They coincide in every direction: a floor alone agrees wherever it slides."""
-        return self.on >= 0.04 and self.on >= 0.55 * self.near and self.agreement >= 0.14
+        # Outliers lower the agreement of a right fit too, but leave its grip.
+        agrees = self.agreement >= (0.07 if self.grip >= 0.005 else 0.14)
+        return self.on >= 0.04 and self.on >= 0.55 * self.near and agrees
 
     @property
     def clear(self) -> bool:
@@ -90,7 +92,6 @@ class Judge:
         finest = np.flatnonzero(shares >= _FINEST_SHARE * shares.max())[0]
         self.finest = min(int(finest), self.level)
         self.has_sheets = bool(shares[self.level] >= _FEWEST_SHEETS)
-        self.shares = shares
         self._witnesses = levels[self.level]
         self._extents = [extent(each.cells) for each in self._witnesses]
 
@@ -126,7 +127,7 @@ class Judge:
         misses = other.offset - np.sign(cosines) * own.offset
         near = weights * other.flatness / max(weights.sum(), 1e-12)
         on = near * np.exp(-((misses / _ON_SHEET) ** 2)) * cosines**4
-        normals = other.normal @ poses[b][:3, :3].T
+        normals = own.normal @ poses[a][:3, :3].T
         arms = transformed(poses[b], cells.centre) - pivot
         levers = np.hstack([np.cross(arms, normals), normals])
         return np.array([levers.T * share @ levers for share in (on, near)])

@@ -23,7 +23,7 @@ def refit(
     loose: Sequence[int],
     with_published: bool,
 ) -> np.ndarray | None:
-    """The motion that puts the `loose` sets, as one body, best on the `fixed`; None if none fits."""
+    """The motion that puts the `loose` sets, as one body, best on the `fixed`, if one fits."""
     ensemble = descent.ensemble
     apart = np.linalg.norm(start[fixed, None, :3, 3] - start[loose, :3, 3], axis=2)
     i, j = np.unravel_index(apart.argmin(), apart.shape)

@@ -109,7 +109,7 @@ def _centred(
 
 
 def _common_plane(clouds: Sequence[np.ndarray], middles: np.ndarray) -> np.ndarray | None:
-    """Axes whose z is normal to a plane that holds every point. Planar scans are often kept in 3D."""
+    """Axes whose z is normal to a plane that holds every point. Planar scans often come in 3D."""
     placed = [points + middle for points, middle in zip(clouds, middles, strict=True)]
     axes = np.eye(3)
     if any(np.abs(points[:, 2]).max() > _PLANAR_WITHIN for points in placed):

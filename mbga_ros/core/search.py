@@ -1,6 +1,5 @@
 """The screened and the automatic alignment: try starts until the sets fit, then finish."""
 
-from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,8 +9,10 @@ from mbga_ros.core.descent import Descent, Path
 from mbga_ros.core.ensemble import Pair, groups_of
 from mbga_ros.core.fit import Contact, Judge
 from mbga_ros.core.restarts import refit
-from mbga_ros.core.springs import join_twins
+from mbga_ros.core.springs import draw_together, join_twins
 
+# The side of the first cells, in radii.
+_NARROW, _AFTER_ROUGH, _WIDE = 0.125, 0.25, (0.5, 1.0)
 _BETTER = 1.05  # a later start wins only by this much, so that a good given start is kept
 _MOST_FAILED_REFITS = 6  # each takes seconds, and sets that share nothing would try every pair
 _TWIN_LOSS = 0.99  # of the sheets in contact; lattices that lock onto each other lose more
@@ -32,16 +33,20 @@ class Trial(NamedTuple):
     def groups(self, grade: str) -> list[list[int]]:
         return groups_of(len(self.path.poses), self.links(grade))
 
-    def beats(self, other: "Trial") -> bool:
-        """It joins more sets or, failing that, more sheets, and not by sliding along them."""
+    @property
+    def is_whole(self) -> bool:
+        return len(self.groups("clear")) == 1
+
+    def or_better(self, other: "Trial") -> "Trial":
+        """`other`, if it joins more sets, or else more sheets and not by sliding along them."""
         mine, theirs = ([len(t.groups(g)) for g in ("clear", "sound")] for t in (self, other))
         if mine != theirs:
-            return mine < theirs
-        new, old = (
+            return self if mine < theirs else other
+        old, new = (
             np.sum([(0, 0), *((max(c.score, 0), c.grip) for c in t.contacts.values())], axis=0)
             for t in (self, other)
         )
-        return bool(new[0] > _BETTER * old[0] and new[1] > old[1])
+        return other if new[0] > _BETTER * old[0] and new[1] > old[1] else self
 
 
 class Search:
@@ -58,39 +63,44 @@ class Search:
     def run(self) -> Trial:
         """Search until all sets fit clearly or the starts run out, and finish the best."""
         given = Path(self.start)
-        best = self._scouted(given, 0.0)
-        for trial in self._joint_trials(given):
-            best = trial if trial.beats(best) else best
-            if len(best.groups("clear")) == 1:
+        # A start that is already close must not be lost on coarse cells, so try it as it is too.
+        best = self._scouted(given, _NARROW)
+        if matches := self.descent.matches:
+            trial = self._scouted(self.descent.matched(given, matches), _AFTER_ROUGH)
+            if trial.is_whole:
+                return self._finished(trial)
+            best = best.or_better(trial)
+        for widest in _WIDE:
+            best = best.or_better(self._scouted(given, widest))
+            if best.is_whole:
                 return self._finished(best)
         if self.may_use_published:
             rough = self.descent.published(given)
-            trial = self._scouted(rough, 0.25)
-            best = trial if trial.beats(best) else best
             if not self.judge.has_sheets:
-                return self._without_sheets(best, rough)
-        if len(best.groups("clear")) > 1 and len((done := self._finished(best)).twins):
-            best = done
-            if len(best.groups("clear")) == 1:
-                return best
-        return self._finished(self._repaired(best))
-
-    def _joint_trials(self, given: Path) -> Iterator[Trial]:
-        if matches := self.descent.matches:
-            together = self.descent.matched(given, matches)
-            yield self._scouted(together, 0.25)
-        for widest in (0.5, 1.0):
-            yield self._scouted(given, widest)
+                return self._without_sheets(rough, given, best.path)
+            best = best.or_better(self._scouted(rough, _AFTER_ROUGH))
+        # Shared samples prove a fit that noise leaves in doubt.
+        if (finished := self._finished(best)).is_whole:
+            return finished
+        repaired = self._repaired(best._replace(twins=finished.twins))
+        return finished if repaired.path is best.path else self._finished(repaired)
 
     def _scouted(self, path: Path, widest: float) -> Trial:
-        path = self.descent.scout(path, max(widest, 0.125), self.judge.level)
+        path = self.descent.scout(path, widest, self.judge.level)
         return Trial(path, self.judge.contacts(path.poses), [])
 
-    def _without_sheets(self, best: Trial, rough: Path) -> Trial:
+    def _without_sheets(self, rough: Path, *others: Path) -> Trial:
         """Only shared samples can improve on the published potential."""
-        plain = Trial(rough, {}, [])
-        twinned = [self._twinned(trial._replace(contacts={})) for trial in (plain, best)]
-        return min([plain, *twinned], key=lambda trial: len(trial.groups("clear")))
+        ensemble, best = self.descent.ensemble, Trial(rough, {}, [])
+        for path in (rough, *others):
+            pairs = ensemble.neighbours(path.poses, self.judge.level)
+            path = path.then("nearest points", *draw_together(ensemble, path.poses, pairs))
+            trial = self._twinned(Trial(path, {}, []))
+            if trial.twins and len(trial.groups("clear")) < len(best.groups("clear")):
+                best = trial
+            if best.is_whole:
+                break
+        return best
 
     def _repaired(self, best: Trial) -> Trial:
         """Join the groups that fit clearly two at a time, the nearest first."""
@@ -114,7 +124,7 @@ class Search:
             trial = Trial(path, self.judge.contacts(poses), best.twins)
             if len(trial.groups("clear")) < len(best.groups("clear")):
                 failed.pop()
-            best = trial if trial.beats(best) else best
+            best = best.or_better(trial)
         return best
 
     def _distance(self, some: list[int], others: list[int]) -> float:

@@ -19,6 +19,8 @@ _PROBES, _SAMPLES = 400, 10_000  # for each set of a pair: to look for twins, an
 _FEWEST_TWINS = 8
 _PROBING_ROUNDS, _ROUND = 8, 3  # iterations in a round
 _TOLERANCE = 1e-9
+_DRAWN, _DRAWING_ITERATIONS = 2000, 40
+_DRAWING_REACH, _DRAWING_WIDTH = 8.0, 0.5  # in leaves: where the pull ends, and where it is halved
 
 
 def spring_system(
@@ -67,6 +69,25 @@ def join_twins(
     return poses, pairs, outcome
 
 
+def draw_together(
+    ensemble: Ensemble, poses: np.ndarray, pairs: Sequence[Pair]
+) -> tuple[np.ndarray, Outcome]:
+    """Bring twins within range where no sheets can: they pull one way, the rest all ways."""
+    directed, width = both_ways(pairs), _DRAWING_WIDTH * ensemble.leaf
+
+    def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
+        parts = []
+        for a, b in directed:
+            here, there, _ = _partners(ensemble, poses, a, b, _DRAWN, _DRAWING_REACH)
+            weights = 1 / (1 + ((here - there) ** 2).sum(1) / width**2)
+            hessian, gradient, energy = spring_system(here, there, weights, pivots[[a, b]])
+            parts.append(System(hessian, gradient, energy / max(weights.sum(), 1e-300)))
+        return joint_system(len(poses), directed, parts)
+
+    cells = ensemble.scouts(ensemble.level_of(0.25))
+    return settle_under(forces, cells, poses, 0.25, ensemble.leaf / 500, _DRAWING_ITERATIONS)
+
+
 def _pull_twins(
     ensemble: Ensemble, poses: np.ndarray, pairs: Sequence[Pair], samples: int, iterations: int
 ) -> tuple[np.ndarray, Outcome]:
@@ -86,26 +107,23 @@ def _pull_twins(
         return joint_system(len(poses), directed, parts)
 
     # With noise on the twins, the steps end once they are far below it.
-    widths = [
-        np.linalg.norm(x - y, axis=1)
-        for x, y, _ in (_partners(ensemble, poses, a, b, _PROBES) for a, b in pairs)
-    ]
-    distances = np.concatenate([[0.0], *widths])
+    probes = (_partners(ensemble, poses, a, b, _PROBES) for a, b in pairs)
+    distances = np.concatenate([[0.0], *(np.linalg.norm(x - y, axis=1) for x, y, _ in probes)])
     tolerance = max(1e-3 * np.quantile(distances, _TWIN_QUANTILE), _TOLERANCE)
     cells = ensemble.scouts(ensemble.level_of(0.25))
     return settle_under(forces, cells, poses, 0.25, tolerance, iterations)
 
 
 def _partners(
-    ensemble: Ensemble, poses: np.ndarray, a: int, b: int, samples: int
+    ensemble: Ensemble, poses: np.ndarray, a: int, b: int, samples: int, reach: float = 2.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Some of a's points and the nearest of b's, in the common frame, and their gaps."""
     own, other = ensemble.indexes[a], ensemble.indexes[b]
     points = own.points[spread_rows(len(own.points), samples)]
     places = transformed(inverse(poses[b]) @ poses[a], points)
-    found, distances = nearest(other, places, 2, 2 * ensemble.leaf)
+    found, distances = nearest(other, places, 2, reach * ensemble.leaf)
     kept = found[:, 0] >= 0
-    gaps = distances[kept, 0] / np.clip(distances[kept, 1], 1e-300, 2 * ensemble.leaf)
+    gaps = distances[kept, 0] / np.clip(distances[kept, 1], 1e-300, reach * ensemble.leaf)
     partners = other.points[found[kept, 0]]
     return transformed(poses[a], points[kept]), transformed(poses[b], partners), gaps
 

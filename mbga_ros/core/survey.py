@@ -50,7 +50,9 @@ def survey(tree: Tree, cells: Cells) -> Survey:
         per = 1 / (s[MASS] * side * side)
         xx, xy, xz = s[XX] * per - mx * mx, s[XY] * per - mx * my, s[XZ] * per - mx * mz
         yy, yz, zz = s[YY] * per - my * my, s[YZ] * per - my * mz, s[ZZ] * per - mz * mz
-        n, thickness, width = sheet((xx + _FLOOR, xy, xz, yy + _FLOOR, yz, zz + _FLOOR + 4 * planar))
+        n, thickness, width = sheet(
+            (xx + _FLOOR, xy, xz, yy + _FLOOR, yz, zz + _FLOOR + 4 * planar)
+        )
         flat = 1 - (thickness + _NARROWEST**2) / width
         if 0 < flat <= 1:
             flatness[row], mean = flat, (mx, my, mz)

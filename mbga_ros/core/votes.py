@@ -15,6 +15,7 @@ _WIDEST_TURN = np.radians(65.0)
 _TURN_STEP = {2: np.radians(4.0), 3: np.radians(16.0)}
 _LONGEST_SHIFT = 1.5  # in radii, along each axis
 _BIN = {2: 0.04, 3: 0.1}  # in radii; a peak is two bins wide
+_DISTINCT = {2: 0.2, 3: 0.45}  # between two pose matrices; closer starts end in one place
 _SIDE = 0.125
 _VOTERS = 300  # for each set
 _LEAST_FLATNESS = 0.6
@@ -48,8 +49,12 @@ def voted_starts(two: Ensemble, given: np.ndarray, count: int) -> list[np.ndarra
         pose[:3, :3] = turn
         pose[:dims, 3] += width * np.array(np.unravel_index(votes.argmax(), bins)) - _LONGEST_SHIFT
         peaks.append((votes.max(), pose))
-    peaks.sort(key=lambda peak: -peak[0])
-    return [pose for votes, pose in peaks[:count] if votes > 0]
+    starts: list[np.ndarray] = []
+    for votes, pose in sorted(peaks, key=lambda peak: -peak[0]):
+        is_new = all(np.linalg.norm(pose - other) > _DISTINCT[dims] for other in starts)
+        if votes > 0 and is_new and len(starts) < count:
+            starts.append(pose)
+    return starts
 
 
 def _voters(two: Ensemble, body: int, alike: float) -> _Voters:
@@ -60,11 +65,13 @@ def _voters(two: Ensemble, body: int, alike: float) -> _Voters:
     rows = rows[spread_rows(len(rows), _VOTERS)]
     normals = sheets.normal[rows]
     company = (np.abs(normals @ normals.T) > alike).sum(1)
-    return _Voters(cells.centre[rows], normals, sheets.flatness[rows] / np.sqrt(company))
+    return _Voters(cells.centre[rows], normals, sheets.flatness[rows] / company**0.75)
 
 
 def _turns(dims: int, step: float) -> np.ndarray:
     most = int(_WIDEST_TURN / step)
     steps = range(-most, most + 1)
     vectors = step * np.array(list(product(*([[0], [0], steps] if dims == 2 else [steps] * 3))))
-    return Rotation.from_rotvec(vectors[np.linalg.norm(vectors, axis=1) <= _WIDEST_TURN]).as_matrix()
+    return Rotation.from_rotvec(
+        vectors[np.linalg.norm(vectors, axis=1) <= _WIDEST_TURN]
+    ).as_matrix()

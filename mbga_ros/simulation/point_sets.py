@@ -1,4 +1,4 @@
-"""Point sets with known poses, for `align`: the paper's disturbed copies, and views of an object."""
+"""Point sets with known poses: the paper's disturbed copies, and views of an object."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Copies(NamedTuple):
     rows: np.ndarray  # (N, 3) where each true point is in each set, or -1
 
     def error(self, poses: np.ndarray) -> float:
-        """The paper's e3D: the mean of |T_i Y_i - T_j Y_j| / |T_i Y_i|, in the first copy's frame."""
+        """e3D: the mean of |T_i Y_i - T_j Y_j| / |T_i Y_i|, in the first copy's frame."""
         placed = _placed(np.linalg.inv(poses[0]) @ poses, self.whole)
         pairs = combinations(placed, 2)
         return float(np.mean([np.linalg.norm(a - b) / np.linalg.norm(a) for a, b in pairs]))
@@ -36,7 +36,7 @@ def disturbed_copies(
     removed: float = 0.0,
     count: int = PAPER_POINTS,
 ) -> Copies:
-    """The paper's experiment on `count` points of a centred 2D or 3D frame; shares are of `count`."""
+    """The paper's experiment on `count` points of a centred frame; shares are of `count`."""
     random, dims = np.random.default_rng(seed), frame.shape[1]
     radius = float(np.linalg.norm(frame, axis=1).max())
     points = frame[random.choice(len(frame), count, replace=False)].astype(float)
