@@ -7,7 +7,7 @@ import numpy as np
 
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.loops.graph import Link, Springs
-from mbga_ros.mapping.loops.layout import CROWD, Layout
+from mbga_ros.mapping.loops.layout import RECENT, Layout, is_redundant
 from mbga_ros.mapping.loops.matching import Match, aligned, conflict
 from mbga_ros.mapping.loops.pieces import Piece, translation
 from mbga_ros.mapping.loops.scales import ARM, OVERLAP, PIECE, isotropic
@@ -26,8 +26,7 @@ _FIRM_GRIP, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far from wh
 _PROOF = 0.45  # the evidence that agreeing sightings need in all, before the map moves far
 _PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
 _PATIENCE = 3  # pieces for which a sighting waits to be confirmed
-_LOOP = 3  # pieces that lie between the ends of the shortest loop that is reported
-_PACKED = 3 * CROWD  # a piece is merged even unverified, so that memory stays bounded
+_PACKED = 5  # with so many round it a piece is merged even unverified, to bound the memory
 _NEGLIGIBLE = 1.0  # voxels of misfit that may wait
 _SOLVES = 25  # while the number of pieces doubles, for such misfits; keeps the cost linear
 
@@ -91,7 +90,7 @@ class LoopCloser:
         """Align with the nearest pieces whose place is known. Returns the belief after that."""
         known = [old for old in self.layout.around(new, OVERLAP) if _is_known(belief, old)]
         # The odometry has aligned it with the piece before; only a merge needs that again.
-        if new - 1 in known and len(self.layout.crowd(new)) < CROWD:
+        if new - 1 in known and new - 1 not in self.layout.crowd(new):
             known.remove(new - 1)
         links: list[Link] = []
         for old in [old for old in known if old not in ties][: 2 * _NEIGHBOURS]:
@@ -162,7 +161,9 @@ class LoopCloser:
 
     def _note_loop(self, new: int, ties: dict[int, Link], steps: np.ndarray) -> None:
         """Record the nearest tie that reaches far back, if there is one."""
-        far = [old for old in self.layout.around(new, OVERLAP) if old in ties and old < new - _LOOP]
+        far = [
+            old for old in self.layout.around(new, OVERLAP) if old in ties and old < new - RECENT
+        ]
         if far:
             loop = self.layout.anchors[far[0]], self.layout.anchors[new]
             self.layout = replace(self.layout, loops=(*self.layout.loops, loop))
@@ -170,7 +171,7 @@ class LoopCloser:
     def _merge_if_crowded(self, new: int, ties: dict[int, Link]) -> None:
         crowd = self.layout.crowd(new)
         tied = [old for old in crowd if old in ties]
-        if len(tied) >= CROWD:
+        if is_redundant(new, tied):
             host, pose = tied[0], ties[tied[0]].pose
         elif len(crowd) >= _PACKED:
             host = tied[0] if tied else max(crowd)

@@ -8,8 +8,13 @@ from mbga_ros.mapping.loops.pieces import Piece, translation
 from mbga_ros.mapping.loops.scales import PIECE
 from mbga_ros.mapping.loops.voxels import Part, VoxelGrid
 
-_CROWD_RADIUS = 0.75 * PIECE
-CROWD = 2  # with so many pieces round it, a new one is a revisit and is merged into the nearest
+_CROWD_RADIUS = 0.7 * PIECE  # a second lap is always nearer than this to an anchor of the first
+RECENT = 3  # pieces; to come back to an older one is a revisit
+
+
+def is_redundant(new: int, crowd: list[int]) -> bool:
+    """Whether a piece with these others round it should be merged into the nearest."""
+    return len(crowd) > 1 or any(old < new - RECENT for old in crowd)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,7 @@ class Collector:
     def add(self, piece: Piece, steps: np.ndarray) -> Layout:
         new = len(self._layout.anchors)
         layout = self._layout.extended(piece)
-        if len(crowd := layout.crowd(new)) >= CROWD:
+        if is_redundant(new, crowd := layout.crowd(new)):
             shift = piece.origin - layout.origins[crowd[0]]
             layout = layout.merged(crowd[0], new, translation(shift))
         self._layout = layout

@@ -108,6 +108,6 @@ def conflict(old: Shape, new: Shape, pose: np.ndarray) -> float:
     for seer, seen, T_seer_seen in ((old, new, pose), (new, old, inverse(pose))):
         near = feel(seer.tree, posed(seen.outline, T_seer_seen), 0.0).source[:, 0] >= 0
         passed = seen_through(seer.views, seen.outline.centre, T_seer_seen) > 0
-        through += np.count_nonzero(passed)
-        met += np.count_nonzero(near & ~passed)
+        through += int(passed.sum())
+        met += int((near & ~passed).sum())
     return through / (through + met + _FEWEST_SHEETS)

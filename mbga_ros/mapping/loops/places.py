@@ -32,6 +32,7 @@ class Sketch(NamedTuple):
     level: np.ndarray  # T_level_piece, which turns up into z
     feet: np.ndarray  # (N, 3) the lowest upright mass in each pixel, in the level frame
     signature: np.ndarray  # the polar spectrum, of unit norm, Fourier-transformed along its angle
+    key: np.ndarray  # of unit norm, and the same however the piece is turned
     pixel: float
 
 
@@ -48,7 +49,8 @@ def sketch_of(columns: np.ndarray, up: np.ndarray, voxel: float) -> Sketch:
     places = _SIZE / 2 + np.outer(_RINGS, np.cos(angles)), np.outer(_RINGS, np.sin(angles))
     polar = ndimage.map_coordinates(magnitude, places, order=1)
     polar -= polar.mean(axis=1, keepdims=True)
-    return Sketch(level, feet, fft.rfft(polar / max(np.linalg.norm(polar), 1e-9)), pixel)
+    signature = fft.rfft(_unit(polar))
+    return Sketch(level, feet, signature, _unit(np.abs(signature).ravel()), pixel)
 
 
 def likeness(old: Sketch, new: Sketch) -> np.ndarray:
@@ -96,6 +98,10 @@ def placements(
         yield float(scores[i, j]), inverse(old.level) @ pose @ new.level
         rows, columns = (slice(max(k - _PEAK_RADIUS, 0), k + _PEAK_RADIUS + 1) for k in (i, j))
         scores[rows, columns] = 0
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    return values / max(float(np.linalg.norm(values)), 1e-9)
 
 
 def _pixels(points: np.ndarray, pixel: float) -> np.ndarray:

@@ -1,11 +1,14 @@
 """The joint refinement: all pieces pull on each other at once, in one sparse system."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mbga_ros.core.bodies import pair_system
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse
 from mbga_ros.core.solver import System
 from mbga_ros.mapping.loops.closer import LoopCloser, agrees
@@ -46,10 +49,12 @@ def refined(closer: LoopCloser) -> Refinement:
     owners = np.array(sorted(pairs)).ravel()
     both_ways = [(body, body ^ 1) for body in range(len(owners))]
     trees = [shapes[owner].tree for owner in owners]
-    cells = [
-        shared(shapes[b], shapes[a], inverse(start[b]) @ start[a])
-        for a, b in owners[np.array(both_ways)]
-    ]
+
+    def cells_of(body: int) -> Cells:
+        own, partner = owners[body], owners[body ^ 1]
+        return shared(shapes[partner], shapes[own], inverse(start[partner]) @ start[own])
+
+    cells = in_parallel(cells_of, len(owners))
     to_bodies = sparse.kron(sparse.identity(len(start), format="csr")[owners], np.eye(6), "csr")
     fits = []
 
@@ -68,14 +73,17 @@ def refined(closer: LoopCloser) -> Refinement:
 def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
     """Pieces that agree, and hold each other in every direction: noise would slide the others."""
     layout, shapes = closer.layout, closer.shapes
-    near = {
-        (min(index, other), max(index, other))
-        for index in shapes
-        for other in layout.around(index, OVERLAP)[:_PARTNERS]
-    }
-    pairs = set()
-    for old, new in near:
+    near = sorted(
+        {
+            (min(index, other), max(index, other))
+            for index in shapes
+            for other in layout.around(index, OVERLAP)[:_PARTNERS]
+        }
+    )
+
+    def holds(index: int) -> bool:
+        old, new = near[index]
         match = judged(shapes[old], shapes[new], inverse(layout.poses[old]) @ layout.poses[new])
-        if agrees(match) and not len(match.free):
-            pairs.add((old, new))
-    return pairs
+        return agrees(match) and not len(match.free)
+
+    return set(compress(near, in_parallel(holds, len(near))))

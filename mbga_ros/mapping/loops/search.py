@@ -17,6 +17,7 @@ SAME = 6.0  # voxels: two poses of a piece that are closer are one answer
 _WIDER = 3.0  # a look-alike within so many gates shows that the place repeats
 _BLUR = 1.0  # voxels of doubt that every pose has
 _CANDIDATES, _NEAREST = 4, 2  # old pieces that are tried for their looks, and for their place
+_SHORTLIST = 40  # those compared at every heading, which bounds the cost on a long route
 _HEADINGS = 2  # for each candidate
 _TRIALS = 5  # alignments for each new piece
 _LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.5  # correlation of the plans; a rival's, as a share of the best
@@ -36,7 +37,15 @@ class Belief:
         variances = self._doubts.diagonal(axis1=1, axis2=2)
         self.turns = GATE * np.sqrt(variances[:, :3].sum(axis=1)) / ARM  # radians
         self.shifts = GATE * np.sqrt(variances[:, 3:].sum(axis=1))  # voxels
-        self.distances = np.linalg.norm(poses[:, :3, 3] - poses[-1, :3, 3], axis=1) / voxel
+        self._offsets = (poses[:, :3, 3] - poses[-1, :3, 3]) / voxel
+
+    def within_reach(self) -> list[int]:
+        """The pieces that it may overlap, the nearest first."""
+        reach = 2 * (GATE**2 * self._doubts[:, 3:, 3:] + OVERLAP**2 / 2 * np.eye(3))
+        offsets = self._offsets[..., None]
+        inside = (offsets * np.linalg.solve(reach, offsets)).sum(axis=(1, 2)) < 1
+        order = np.argsort(np.linalg.norm(self._offsets, axis=1), kind="stable")
+        return order[inside[order]].tolist()
 
     def expected(self, old: int) -> np.ndarray:
         """T_old_new."""
@@ -105,10 +114,11 @@ def _guesses(
     new: Shape, olds: Mapping[int, Shape], belief: Belief
 ) -> Iterator[tuple[float, int, np.ndarray]]:
     """Score, old piece and T_old_new of each placement that the plans suggest."""
-    within = [old for old in olds if belief.distances[old] < OVERLAP + belief.shifts[old]]
-    turns = {old: _likely_headings(new, olds[old], old, belief) for old in within}
-    by_place = sorted(within, key=lambda old: belief.distances[old])[:_NEAREST]
-    by_looks = sorted(set(within) - set(by_place), key=lambda old: (-turns[old][0][0], old))
+    within = [old for old in belief.within_reach() if old in olds]
+    by_place, others = within[:_NEAREST], within[_NEAREST:]
+    shortlist = sorted(others, key=lambda old: -olds[old].sketch.key @ new.sketch.key)[:_SHORTLIST]
+    turns = {old: _likely_headings(new, olds[old], old, belief) for old in by_place + shortlist}
+    by_looks = sorted(shortlist, key=lambda old: -turns[old][0][0])
     for old in by_place + by_looks[:_CANDIDATES]:
         expected = belief.expected(old)[:3, 3]
         radius = _WIDER * belief.shifts[old] * new.voxel

@@ -1,0 +1,166 @@
+"""Loop closure and long recordings against their bars: the tables of docs/loops.md.
+
+python benchmarks/long_runs.py [accuracy] [buildings] [growth] [--length METRES]
+"""
+
+import argparse
+import multiprocessing
+import os
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from printing import heading, length, machine, met, row
+from recordings import Missing, Recording
+from timed_run import peak_megabytes
+
+from mbga_ros.errors import ScanError
+from mbga_ros.mapping.mapper import Mapper
+from mbga_ros.mapping.records import MapResult, Scan
+from mbga_ros.mapping.warm_up import warm_up
+from mbga_ros.simulation import metrics, scenarios
+from mbga_ros.simulation.relations import relation_errors, with_bad_wheels, with_fewer_beams
+from mbga_ros.simulation.routes import Wheels
+
+BLIND_BAR, RELATIONS_BAR = 0.15, 0.07
+WORSE_SHARE, WORSE_METRES = 0.1, 0.005
+ADDED_TIME_BAR, TIME_BAR, MEMORY_BAR = 1.5, 12.0, 1.5
+
+
+class Timed(NamedTuple):
+    """A run, and the seconds that the mapper took; making the scans does not count."""
+
+    result: MapResult
+    seconds: float
+
+
+def mapped(scans: Iterable[Scan], loop_closure: bool) -> Timed:
+    """Map with the defaults, skipping what `mbga map` skips."""
+    mapper, seconds = Mapper(loop_closure=loop_closure), 0.0
+    for scan in scans:
+        began = time.perf_counter()
+        try:
+            mapper.add(scan)
+        except ScanError:
+            continue
+        finally:
+            seconds += time.perf_counter() - began
+    began = time.perf_counter()
+    result = mapper.finish()
+    return Timed(result, seconds + time.perf_counter() - began)
+
+
+def cases() -> Iterator[tuple[Recording, float | None]]:
+    """Each recording, and the bar for its ATE if it has one beside "no worse"."""
+    blind = scenarios.outdoor_loop(blind=True)
+    yield Recording("450 m loop, blind for 72 m", blind), BLIND_BAR
+    # The odometry learns steady wheel errors while it can see; these it cannot learn.
+    slipping = replace(blind, wheels=Wheels(noise=0.015))
+    yield Recording("the same, on slipping wheels", slipping), BLIND_BAR
+    opposite = replace(scenarios.opposite_revisit(blind=True), wheels=slipping.wheels)
+    yield Recording("a street from its other end, after the same", opposite), BLIND_BAR
+    for name in ("identical_aisles", "indoor", "handheld", "corridor", "planar_building"):
+        yield Recording(f"simulated {name.replace('_', ' ')}", scenarios.SCENARIOS[name]()), None
+    for name in ("kitti_01", "nuscenes", "handheld", "kinect"):
+        yield Recording(name), None
+
+
+def accuracy() -> None:
+    """ATE and time without and with loop closure."""
+    heading("Recording", "ATE without", "ATE with", "Bar", "Loops", "Time ratio", "Met")
+    for recording, bar in cases():
+        try:
+            runs = [mapped(recording.scans, closing) for closing in (False, True)]
+        except Missing as missing:
+            row(recording.name, f"skipped: {missing}", *[""] * 5)
+            continue
+        paths = [run.result.trajectory for run in runs]
+        before, after = (metrics.ate(path.poses, recording.truth(path.stamps)) for path in paths)
+        limit = min(before + max(WORSE_SHARE * before, WORSE_METRES), bar or np.inf)
+        compare(recording.name, (before, after, limit), *runs)
+
+
+def buildings() -> None:
+    """The mean error over freiburg_079's relations, as recorded and degraded."""
+    heading("freiburg_079", "Error without", "Error with", "Bar", "Loops", "Time ratio", "Met")
+    recording = Recording("freiburg_079")
+    try:
+        scans, relations = (
+            recording.scans,
+            np.loadtxt(Path(os.environ["MBGA_DATA"], recording.name, "relations.txt")),
+        )
+    except Missing as missing:
+        row(recording.name, f"skipped: {missing}", *[""] * 5)
+        return
+    variants = {"as recorded": scans}
+    for seed in range(2):
+        degraded = with_bad_wheels(map(with_fewer_beams, scans), seed)
+        variants[f"180 beams, bad wheels, seed {seed}"] = list(degraded)
+    for name, variant in variants.items():
+        runs = [mapped(variant, closing) for closing in (False, True)]
+        before, after = (relation_errors(run.result.trajectory, relations).mean() for run in runs)
+        compare(name, (before, after, RELATIONS_BAR), *runs)
+
+
+def compare(name: str, errors: tuple[float, float, float], without: Timed, closed: Timed) -> None:
+    """A row; `errors` are without, with, and the bar."""
+    ratio = closed.seconds / without.seconds
+    is_met = errors[1] <= errors[2] and ratio <= ADDED_TIME_BAR
+    row(name, *map(length, errors), len(closed.result.loops), f"{ratio:.2f}", met(is_met))
+
+
+def drive(laps: int, metres: float) -> tuple[float, float, float]:
+    """Seconds, peak megabytes and ATE of laps round a block. Call it in a process of its own."""
+    warm_up()
+    run = scenarios.outdoor_loop(laps, metres)
+    result, seconds = mapped(run.scans(), loop_closure=True)
+    path = result.trajectory
+    return seconds, peak_megabytes(), metrics.ate(path.poses, run.truth(path.stamps))
+
+
+def growth(metres: float) -> None:
+    """Ten laps, and a route ten times as long, beside one lap."""
+    heading("Drive", "ATE", "Time", "Ratio", "Peak memory", "Ratio", "Met")
+    base = None
+    for laps, lap, memory_bar in (
+        (1, metres, 1),
+        (10, metres, MEMORY_BAR),
+        (1, 10 * metres, np.inf),
+    ):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            seconds, memory, error = process.submit(drive, laps, lap).result()
+        base = base or (seconds, memory)
+        slower, larger = seconds / base[0], memory / base[1]
+        row(
+            f"{laps} x {lap:g} m",
+            length(error),
+            f"{seconds:.1f} s",
+            f"{slower:.1f}",
+            f"{memory:.0f} MB",
+            f"{larger:.2f}",
+            met(slower <= TIME_BAR and larger <= memory_bar),
+        )
+
+
+def main() -> None:
+    """Print the tables that were asked for, or all."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", help="accuracy, buildings or growth; default: all")
+    parser.add_argument("--length", type=float, default=450.0, help="of one lap, in metres")
+    arguments = parser.parse_args()
+    tables = {"accuracy": accuracy, "buildings": buildings}
+    tables["growth"] = lambda: growth(arguments.length)
+    if unknown := set(arguments.tables) - set(tables):
+        parser.error(f"no table is called {min(unknown)}; choose from {', '.join(tables)}")
+    machine()
+    warm_up()
+    for name in arguments.tables or tables:
+        tables[name]()
+
+
+if __name__ == "__main__":
+    main()

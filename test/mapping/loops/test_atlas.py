@@ -1,0 +1,257 @@
+"""The atlas, fed by an odometry whose errors are known."""
+
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from drives import NO_POINTS, drive, pose
+
+from mbga_ros.mapping import atlas as atlas_module
+from mbga_ros.mapping.atlas import Atlas
+from mbga_ros.mapping.loops.closer import LoopCloser
+from mbga_ros.mapping.loops.graph import Springs
+from mbga_ros.mapping.records import PlacedScan
+from mbga_ros.simulation import metrics, scenarios
+from mbga_ros.simulation.run import EPOCH
+from mbga_ros.simulation.sensors import PlanarScanner
+
+SPARSE = {"rings": 16, "columns": 450}
+BLIND_OFFICE = {"blind": (30, 42), "degrees_a_metre": 0.4}
+
+
+@pytest.fixture(scope="module")
+def block():
+    return drive(scenarios.outdoor_loop(), 0.2, 2, **SPARSE)
+
+
+@pytest.fixture(scope="module")
+def office():
+    return drive(scenarios.planar_building(laps=1.2), 0.05, 4)
+
+
+def fed(office, scans, background=False):
+    atlas = Atlas(office.voxel, True, True, background)
+    for scan in scans:
+        atlas.add(scan)
+    return atlas
+
+
+def voxels(cloud, side):
+    return len(np.unique(np.floor(cloud.points.astype(float) / side) @ (1e10, 1e5, 1)))
+
+
+def test_a_blind_stretch_takes_the_correction(block):
+    scans = block.placed(blind=(30, 42))
+    closed = block.mapped(scans)
+    assert block.ate(block.mapped(scans, loop_closure=False)) > 3
+    assert block.ate(closed) < 0.03
+    assert closed.refined and closed.loops and not closed.warnings
+    poses = closed.trajectory().poses
+    assert np.array_equal(poses[0], np.eye(4))
+    assert np.abs(metrics.step_errors(poses, block.truth)[:, :3]).max() < 0.02
+    run, cloud = scenarios.outdoor_loop(), closed.cloud()
+    start = run.truth([EPOCH])[0]
+    distances = run.world.distance(cloud.points[::50] @ start[:3, :3].T + start[:3, 3])
+    assert np.quantile(distances, 0.95) < 0.1
+    assert voxels(cloud, 0.2) > 0.9999 * len(cloud.points)
+
+
+def test_a_revisit_from_the_opposite_direction_closes_after_20_m_and_10_degrees():
+    street = drive(scenarios.opposite_revisit(), 0.2, 2, **SPARSE)
+    scans = street.placed(blind=(45, 57), degrees_a_metre=0.2)
+    metres, degrees = metrics.errors_from_start(np.array([s.pose for s in scans]), street.truth)
+    revisit = np.flatnonzero(street.truth[:, 0, 0] < -0.99)[-1]
+    assert metres[revisit] > 20 and degrees[revisit] > 10
+    assert street.ate(street.mapped(scans)) < 0.05
+
+
+@pytest.mark.parametrize("faults", [BLIND_OFFICE, {"slips": [(150, 8)]}, {"drift": 0.015}])
+def test_planar_loops_close_whether_or_not_the_odometry_admits_its_error(office, faults):
+    scans = office.placed(**faults)
+    closed = office.mapped(scans)
+    assert office.ate(office.mapped(scans, loop_closure=False)) > 0.2
+    assert office.ate(closed) < 0.03
+    np.testing.assert_allclose(
+        closed.trajectory().poses[:, 2], [(0, 0, 1, 0)] * len(scans), 0, 1e-6
+    )
+    np.testing.assert_allclose(closed.cloud().points[:, 2], 0.3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("sensor", "blinds"),
+    [
+        (None, [(0, 0), (10, 32), (15, 39), (24, 38)]),
+        (PlanarScanner(max_range=10.0), [(0, 0), (6, 30), (50, 65)]),
+    ],
+)
+def test_no_aisle_is_taken_for_another(sensor, blinds):
+    run = scenarios.identical_aisles()
+    if sensor is None:
+        aisles = drive(run, 0.1, 2, columns=300)
+    else:
+        aisles = drive(replace(run, sensors=(sensor,)), 0.05, 4)
+    for blind in blinds:
+        scans = aisles.placed(blind=blind, drift=0.005)
+        closed = aisles.mapped(scans)
+        assert aisles.worst_loop(closed) < 1
+        assert aisles.ate(closed) < 1.1 * aisles.ate(aisles.mapped(scans, loop_closure=False))
+
+
+def test_refinement_removes_drift_that_no_loop_shows(block):
+    street = replace(block, scans=block.scans[:50])
+    scans = street.placed(drift=0.02)
+    unrefined, refined = street.mapped(scans, refine=False), street.mapped(scans)
+    assert not refined.loops
+    assert street.ate(refined) < street.ate(unrefined) / 2
+
+
+def test_refinement_does_not_slide_along_a_bare_corridor():
+    corridor = drive(scenarios.corridor(), 0.1, 4, columns=300)
+    sliding = np.diag([0.02, 0.001, 0.001, 1e-4, 1e-4, 1e-4]) ** 2
+    scans = [replace(scan, covariance=sliding, degenerate=True) for scan in corridor.scans]
+    assert corridor.ate(corridor.mapped(scans)) < 0.005
+
+
+def test_a_refinement_that_fits_worse_is_discarded(office, monkeypatch, caplog):
+    atlas = fed(office, office.placed(**BLIND_OFFICE))
+    relaxed = Springs.relaxed
+
+    def astray(self, poses, more=None, iterations=12):
+        poses = relaxed(self, poses, more, iterations)
+        poses[1::2, :2, 3] += 0.1 if more else 0.0
+        return poses
+
+    monkeypatch.setattr(Springs, "relaxed", astray)
+    atlas.refine()
+    snapshot = atlas.snapshot()
+    assert not snapshot.refined
+    assert "discarded" in snapshot.warnings[0] and "discarded" in caplog.text
+    assert office.ate(snapshot) < 0.03
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
+def test_a_broken_refinement_leaves_the_loops_closed(office, monkeypatch, failure):
+    def fail(closer):
+        raise failure
+
+    atlas = fed(office, office.placed(**BLIND_OFFICE))
+    monkeypatch.setattr(atlas_module, "refined", fail)
+    with pytest.raises(failure):
+        atlas.refine()
+    snapshot = atlas.snapshot()
+    assert not snapshot.refined and snapshot.loops
+    assert office.ate(snapshot) < 0.03
+
+
+def test_a_run_repeats_exactly_however_often_it_is_looked_at(office):
+    scans, runs = office.placed(**BLIND_OFFICE), []
+    for look in (False, True):
+        atlas, corrections = fed(office, []), []
+        for scan in scans:
+            atlas.add(scan)
+            corrections.append(atlas.correction)
+            if look:
+                atlas.snapshot()
+                time.sleep(0.001)
+        atlas.refine()
+        runs.append((corrections, atlas.snapshot().trajectory().poses))
+    assert np.array_equal(runs[0][0], runs[1][0]) and np.array_equal(runs[0][1], runs[1][1])
+
+
+def test_in_the_background_scans_go_on_while_the_worker_is_busy(office, monkeypatch):
+    release, add = threading.Event(), LoopCloser.add
+
+    def held(*arguments):
+        assert release.wait(60)
+        return add(*arguments)
+
+    monkeypatch.setattr(LoopCloser, "add", held)
+    scans = office.placed(**BLIND_OFFICE)
+    atlas = fed(office, scans, background=True)
+    before, plain = atlas.snapshot(), office.mapped(scans, loop_closure=False)
+    release.set()
+    deadline = time.monotonic() + 60
+    while not atlas.snapshot().loops and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert office.ate(atlas.snapshot()) < 0.03
+    assert np.linalg.norm(atlas.correction - np.eye(4)) > 0.1
+    assert np.array_equal(before.trajectory().poses, plain.trajectory().poses)
+    assert len(before.cloud().points) == pytest.approx(len(plain.cloud().points), abs=3)
+    atlas.close()
+
+
+def test_a_robot_that_parks_at_the_end_of_its_loop_closes_it(block):
+    scans = block.placed(blind=(30, 42))
+    last = scans[-1]
+    parked = [replace(last, stamp=last.stamp + k / 10, points=NO_POINTS) for k in range(1, 50)]
+    snapshot = block.mapped(scans + parked, refine=False)
+    assert snapshot.layout.anchors[-1] > len(scans) - 7
+    assert metrics.ate(snapshot.trajectory().poses[: len(scans)], block.truth) < 0.15
+
+
+@pytest.mark.parametrize("background", [False, True])
+def test_a_failure_of_the_worker_surfaces_and_loses_no_scan(office, monkeypatch, background):
+    def fail(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(LoopCloser, "add", fail)
+    atlas, count = fed(office, [], background), 0
+    with pytest.raises(MemoryError):
+        for scan in office.scans:
+            count += 1
+            atlas.add(scan)
+            time.sleep(0.001)
+    atlas.close()
+    plain = office.mapped(office.scans[:count], loop_closure=False)
+    assert len(atlas.snapshot().trajectory().stamps) == count
+    assert len(atlas.snapshot().cloud().points) == pytest.approx(len(plain.cloud().points), abs=3)
+
+
+@pytest.mark.parametrize("loop_closure", [False, True])
+def test_laps_merge_into_the_pieces_of_the_first(loop_closure):
+    laps = drive(scenarios.planar_building(laps=6), 0.05, 2)
+    scans = laps.placed() if loop_closure else laps.scans
+    two, six = (laps.mapped(scans[: len(scans) * n // 6], loop_closure) for n in (2, 6))
+    assert len(six.layout.rows) <= 1.25 * len(two.layout.rows)
+    assert len(six.layout.rows) < len(six.layout.anchors) / 3
+    assert laps.ate(six) < 0.01
+
+
+def test_a_capped_cloud_covers_the_whole_map(block):
+    snapshot = block.mapped(block.scans, loop_closure=False)
+    whole, capped = snapshot.cloud(), snapshot.cloud(20_000)
+    assert 15_000 < len(capped.points) <= 20_000
+    assert voxels(capped, 20.0) > 0.7 * voxels(whole, 20.0)
+
+
+def test_attributes_are_averaged_over_the_sensors_that_have_them():
+    def scan(x, **attributes):
+        points = np.array([[0.25, 0.25, 0.25], [x, 0.25, 0.25]], np.float32)
+        return PlacedScan(x, pose(), np.eye(6), points, **attributes)
+
+    atlas = Atlas(1.0, False, True, False)
+    atlas.add(scan(1.5))
+    assert atlas.snapshot().cloud().intensity is None
+    atlas.add(scan(2.5, intensity=np.array([10, np.nan], np.float32), listed=False))
+    snapshot = atlas.snapshot([scan(3.5, colour=np.array([[1, 2, 3], [4, 5, 6]], np.uint8))])
+    cloud = snapshot.cloud()
+    assert cloud.points[:, 0].tolist() == [0.25, 1.5, 2.5, 3.5]
+    assert cloud.intensity.tolist() == [10, 0, 0, 0]
+    assert cloud.colour.tolist() == [[1, 2, 3], [0, 0, 0], [0, 0, 0], [4, 5, 6]]
+    assert snapshot.trajectory().stamps.tolist() == [1.5, 3.5]
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("count", [0, 1, 200])
+def test_scans_with_no_shape_leave_the_odometry_as_it_is(planar, count):
+    points = np.outer(np.arange(count), (0.1, 0, 0)).astype(np.float32)
+    poses = [pose(y=3.0 * (k % 8)) for k in range(40)]
+    atlas = Atlas(0.1, planar, True, False)
+    assert atlas.snapshot().trajectory().poses.shape == (0, 4, 4)
+    for stamp, at in enumerate(poses):
+        atlas.add(PlacedScan(stamp, at, np.zeros((6, 6)), points))
+    atlas.refine()
+    np.testing.assert_allclose(atlas.snapshot().trajectory().poses, poses, atol=1e-3)
+    assert (len(atlas.snapshot().cloud().points) > 0) == (count > 0)
