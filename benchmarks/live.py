@@ -1,0 +1,105 @@
+"""Three 10 Hz LiDARs of 30,000 points against the real node: a long run, then an overload.
+
+    python benchmarks/live.py [--seconds 600] [--overload-seconds 60]
+
+The node has its defaults and an output_dir, so it closes loops and saves as it goes. The drivers
+and the listener are one more process on the same cores. Latency runs from just before a scan is
+published until its odometry is received, so it includes both trips through DDS.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+import time
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import live_rig
+import numpy as np
+import rclpy
+
+from mbga_ros.ros import local
+
+_OVERLOAD = 3.0
+_PARTS = 6  # of a run, each with its own line
+
+
+def resident_megabytes(pid):
+    pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+def measure(run, lap, scans, speed):
+    """Play the run at `speed` times real time, print, and return the mapper's seconds a scan."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        local.private_domain() as domain,
+    ):
+        parameters = {"cloud_topics": list(scans), "output_dir": folder}
+        arguments = [*local.node_arguments(parameters), "--log-level", "error"]
+        with local.running_node(domain, arguments) as process:
+            rclpy.init(domain_id=domain)
+            try:
+                play(rclpy.create_node("rig"), process.pid, run, lap, scans, speed)
+            finally:
+                rclpy.try_shutdown()
+        return json.loads(Path(folder, "report.json").read_text())["timings"]["scan_median"]
+
+
+def play(node, pid, run, lap, scans, speed):
+    listener, spinner, memory = live_rig.Listener(node), live_rig.Spinner(node), []
+    outlets = [live_rig.scan_stream(node, run, lap, *each) for each in scans.items()]
+    publishers, streams = zip(*outlets, live_rig.wheel_stream(node, run), strict=True)
+    spinner.until(lambda: listener.reports and all(p.get_subscription_count() for p in publishers))
+    node.create_timer(0.5, lambda: memory.append((time.monotonic(), resident_megabytes(pid))))
+    origin = time.monotonic() + 0.5
+    spinner.play(streams, origin, speed)
+    ended = time.monotonic()
+    spinner.until(lambda: listener.reports[-1][0] > ended + 2 and not listener.total("waiting"))
+
+    sent = np.array(list(spinner.sent_at.values()))
+    answered = np.array([listener.poses.get(stamp, [np.nan])[0] for stamp in spinner.sent_at])
+    latency, (read_at, megabytes) = 1e3 * (answered - sent), np.array(memory).T
+    print("  seconds    scans/s sent   used %   latency ms: median     p99     max   memory MB")
+    edges = np.linspace(origin, ended, _PARTS + 1)
+    for start, end in [*pairwise(edges), (origin, ended)]:
+        part = latency[(start <= sent) & (sent <= end)]
+        median, p99, worst = np.nanpercentile(part, [50, 99, 100])
+        print(
+            f"  {start - origin:4.0f}-{end - origin:<4.0f} {len(part) / (end - start):13.1f} "
+            f"{100 * np.isfinite(part).mean():8.2f} {median:20.1f} {p99:7.1f} {worst:7.1f} "
+            f"{np.median(megabytes[(start <= read_at) & (read_at <= end)]):11.0f}"
+        )
+    print(
+        f"  {len(sent)} sent, {listener.total('received')} received, "
+        f"{listener.total('used')} used, {listener.total('shed')} shed, "
+        f"{listener.total('skipped')} skipped. "
+        f"ATE {listener.ate(run):.4f} m. Peak memory {megabytes.max():.0f} MB."
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seconds", type=float, default=600.0)
+    parser.add_argument("--overload-seconds", type=float, default=60.0)
+    arguments = parser.parse_args()
+    local.stay_on_this_machine()
+
+    run, lap = live_rig.robot(arguments.seconds)
+    print(f"Simulating one lap of {lap} s, which covers the area.", flush=True)
+    longest = replace(run, seconds=lap)
+    scans = {each.topic: live_rig.simulate_lap(longest, lap, each.topic) for each in run.sensors}
+    print("In real time:", flush=True)
+    capacity = 1 / measure(run, lap, scans, 1.0)
+
+    speed = _OVERLOAD * capacity / sum(each.rate for each in run.sensors)
+    print(
+        f"The mapper alone takes {capacity:.0f} scans/s. At {_OVERLOAD:g} times that:", flush=True
+    )
+    measure(replace(run, seconds=speed * arguments.overload_seconds), lap, scans, speed)
+
+
+if __name__ == "__main__":
+    main()
