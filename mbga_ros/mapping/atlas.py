@@ -44,7 +44,7 @@ class Atlas:
     ) -> None:
         self._planar, self._background = planar, background
         self._trail = Trail()
-        self._open = OpenPiece(voxel_size, keep_witnesses=loop_closure)
+        self._open = OpenPiece(voxel_size, planar, keep_witnesses=loop_closure)
         self._layout = Layout(voxel_size)
         self._keeper = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-atlas")

@@ -17,6 +17,7 @@ _SMEAR, _BAD_SMEAR, _YOUNG_SCANS = 3.0, 25.0, 10
 _PAUSE_SECONDS, _LEAST_TRAVEL = 2.0, PIECE / 4
 _WITNESS_TRAVEL, _WITNESS_TURN = PIECE / 10, math.radians(30)
 _MOST_WITNESSES = 24
+_IN_PLANE = np.array([1, 1, 0, 0, 0, 1])
 
 
 def translation(shift: np.ndarray) -> np.ndarray:
@@ -39,8 +40,10 @@ class Piece:
 class OpenPiece:
     """The piece that scans are being added to."""
 
-    def __init__(self, voxel: float, keep_witnesses: bool) -> None:
+    def __init__(self, voxel: float, planar: bool, keep_witnesses: bool) -> None:
         self._voxel, self._keep_witnesses = voxel, keep_witnesses
+        # Takes a step's variances, x y z rx ry rz, to the squared voxels that its points may move.
+        self._weights = np.repeat([1 / voxel**2, ARM**2], 3) * (_IN_PLANE if planar else 1)
         self._grid = VoxelGrid(voxel, 0)
         self._origin = np.zeros(3)
         self._pause_start = 0.0
@@ -65,8 +68,7 @@ class OpenPiece:
         stride = math.dist(position, self._milestone) / self._voxel
         if stride > 1:  # jitter is not travel
             self._travel, self._milestone = self._travel + stride, position
-        variances = scan.covariance.diagonal().tolist()
-        doubt = math.sqrt(sum(variances[:3]) / self._voxel**2 + sum(variances[3:]) * ARM**2)
+        doubt = math.sqrt(abs(scan.covariance.diagonal() @ self._weights))
         # Merely sliding along a corridor smears nothing, so small steps count only if lost.
         if scan.lost or doubt > _SMEAR:
             self._smear += doubt

@@ -19,8 +19,10 @@ from mbga_ros.mapping.loops.shapes import SLACK
 
 _PARTNERS = 4  # the nearest pieces that each is paired with
 _ITERATIONS = 5
-_TRUST = 0.02  # neighbouring cells share their errors, so pulls count for less beside the odometry
-_TOLERANCE = 0.002  # the share of the fit that the odometry's pull may cost
+# Cells share their errors, so their summed stiffness is far too sure. Beside the springs, the
+# average pair counts as good to this many voxels.
+_PAIR_ERROR = 0.1
+_TOLERANCE = 0.01  # the share by which the fit varies anyway, as cells cross the tree's borders
 
 
 class Refinement(NamedTuple):
@@ -36,13 +38,12 @@ class Refinement(NamedTuple):
 
 
 def refined(closer: LoopCloser) -> Refinement:
-    """Align the closer's pieces. The odometry, and the matches of merged pieces, act as springs."""
-    start, shapes = closer.layout.poses, closer.shapes
+    """Align the closer's pieces. The odometry and the verified matches act as springs."""
+    start, shapes, voxel = closer.layout.poses, closer.shapes, closer.layout.voxel
     if len(start) < 2:
         return Refinement(start, 0.0, 0.0)
     pairs = _pairs(closer)
-    links = closer.odometry + [link for link in closer.matches if link[:2] not in pairs]
-    springs = Springs(links, closer.layout.voxel)
+    springs = Springs(closer.odometry + closer.matches, voxel)
     if not pairs:
         return Refinement(springs.relaxed(start), 0.0, 0.0)
     # A piece shows other cells to each partner, so it enters once for each, and is summed after.
@@ -63,7 +64,9 @@ def refined(closer: LoopCloser) -> Refinement:
         system = pair_system(trees, cells, poses[owners], poses[owners, :3, 3], both_ways, slack)
         fits.append(-system.energy)
         hessian = to_bodies.T @ sparse.csr_matrix(system.hessian) @ to_bodies
-        return System(hessian * _TRUST, to_bodies.T @ system.gradient * _TRUST)
+        stiffness = system.hessian.diagonal().reshape(-1, 6)[:, 3 : 3 + trees[0].dims].mean()
+        trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
+        return System(hessian * trust, to_bodies.T @ system.gradient * trust)
 
     poses = springs.relaxed(start, pulls, _ITERATIONS)
     pulls(poses)

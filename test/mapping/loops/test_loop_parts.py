@@ -38,7 +38,7 @@ def trail_of(scans):
 
 def shape_from(scans, voxel, planar, T_odom_world):
     """The shape of some scans in another odometry frame, and its T_world_piece."""
-    piece = OpenPiece(voxel, keep_witnesses=True)
+    piece = OpenPiece(voxel, planar, keep_witnesses=True)
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
         piece.add(scan, row)
