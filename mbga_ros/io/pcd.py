@@ -3,8 +3,9 @@
 pypcd4 refuses files older than version 0.7 and reads a truncated one without a word.
 """
 
-import io
+import re
 import struct
+from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from mbga_ros.io.text import decode_text
 from mbga_ros.mapping.records import Cloud
 
 _TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
+_LINE = re.compile(rb"[^\r\n]*(\r\n?|\n|\Z)")
 _MOST_HEADER_LINES = 1000
 _MOST_VALUES = 100_000  # in one field; PCL's largest descriptor has 1,980
 _BEST_LZF_RATIO = 88  # 264 bytes from a reference of 3
@@ -52,12 +54,12 @@ def read_pcd(data: bytes) -> Fields:
 
 
 def _header(data: bytes) -> tuple[dict[str, list[str]], memoryview]:
-    header, stream = {}, io.BytesIO(data)
-    for _ in range(_MOST_HEADER_LINES):
-        key, *values = stream.readline().decode("latin-1").partition("#")[0].split() or [""]
+    header = {}
+    for line in islice(_LINE.finditer(data), _MOST_HEADER_LINES):
+        key, *values = line[0].decode("latin-1").partition("#")[0].split() or [""]
         header[key.upper()] = values
         if "DATA" in header:
-            return header, memoryview(data)[stream.tell() :]
+            return header, memoryview(data)[line.end() :]
     raise MbgaError("it has no PCD header that ends in DATA. It is truncated, or not a PCD file")
 
 

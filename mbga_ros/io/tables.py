@@ -20,7 +20,8 @@ _SAMPLE_ROWS = 200  # enough to get past any title, and to tell the dialect
 _LONGEST_LINE = 100_000
 _NUMBER = re.compile(r"[-+]?((\d+(\.\d*|,\d+)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _QUANTITY = re.compile(r"[-+(]?\d[\d,.' ]*\)? ?([cm]?m|ft|[dD][-+]\d+)?")
-_COMMENT = re.compile(r"(?<![^\s\d])(#|//|%).*")
+# A spreadsheet's #N/A or #VALUE! is a missing number, and no comment.
+_COMMENT = re.compile(r"(?<![^\s\d])(#(?!N/A|[A-Z/0]+[!?])|//|%|```).*")
 _EXCEL_HINT = re.compile(r"\Asep=.$", re.M)
 _DECIMAL_COMMA = re.compile(r",(?=\d)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -79,7 +80,7 @@ def read_matches(path: Path) -> np.ndarray:
 def parse_table(original: str) -> Table:
     """Find the delimiter, decimal mark, title and header of a text, and read its numbers."""
     text = _EXCEL_HINT.sub("", original)
-    if any(mark in text for mark in "#/%"):
+    if any(mark in text for mark in "#/%`"):
         text = _COMMENT.sub("", text)
     delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(text, candidate))
     sample = list(islice(_rows(text, delimiter), _SAMPLE_ROWS))
@@ -87,7 +88,7 @@ def parse_table(original: str) -> Table:
     if not shapes:
         raise MbgaError("it has no rows of numbers. Give one row a line, such as 1.5 -2 0.25")
     columns = shapes.most_common(1)[0][0]
-    body = next(i for i, row in enumerate(sample) if _is_data(row, columns))
+    body = next(i for i, row in enumerate(sample) if _is_data(row, columns, i == 0))
     # A column of labels is left out, but never one of numbers in a spelling that we do not read.
     quantities = {i for i, cell in enumerate(sample[body].cells) if _QUANTITY.fullmatch(cell)}
     misspelt = quantities - set(sample[body].numeric())
@@ -131,7 +132,7 @@ def _suitability(text: str, delimiter: str) -> tuple[float, int]:
     return sum(numbers[past_titles:]) / max(filled, 1), sum(numbers)
 
 
-def _is_data(row: _Row, columns: tuple[int, ...]) -> bool:
+def _is_data(row: _Row, columns: tuple[int, ...], is_top: bool) -> bool:
     """Tell a first row, even one with a slip in it, from a title or a header."""
     found = row.numeric()
     words = re.findall(r"[^\s,;|]+", " ".join(row.cells))
@@ -141,9 +142,10 @@ def _is_data(row: _Row, columns: tuple[int, ...]) -> bool:
     shared = len(set(found) & set(columns))
     if columns[0] in found:
         return 2 * shared >= len(columns)
-    # A title may hold numbers, as in "Scan 1 2024", but it starts with a word.
-    starts_with_word = len(row.cells) <= columns[0] or row.cells[columns[0]][:2].isalpha()
-    return 2 * shared >= len(columns) and not starts_with_word
+    # A title may hold whole numbers after a word, as "Scan 1 2024" does.
+    is_worded = row.cells[0].rstrip(":").isalpha() and all(row.cells[i].isdigit() for i in found)
+    enough = max(len(columns) / 2, 1 if len(row.cells) == columns[-1] + 1 else 2)
+    return shared >= enough and not (is_top and is_worded)
 
 
 def _with_decimal_points(text: str, delimiter: str) -> str:

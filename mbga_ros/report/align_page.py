@@ -62,7 +62,7 @@ def align_page(
 def _verdict(names: Sequence[str], result: Alignment) -> Html:
     cure = "Give starting poses with --init, or matches with --matches."
     notes = [f"See {counted(len(result.warnings), 'warning')} below."] * bool(result.warnings)
-    if apart := [names[index] for index in np.flatnonzero(np.isnan(result.residual))]:
+    if apart := [names[index] for index in np.flatnonzero(np.isnan(result.residual)).tolist()]:
         headline = f"{len(apart)} of {len(names)} sets could not be aligned."
         return markup.verdict("poor", headline, [f"Nothing overlaps {', '.join(apart)}.", cure])
     if not result.converged:

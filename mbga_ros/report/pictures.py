@@ -38,7 +38,9 @@ class MapViews:
         points = raster.thinned(result.cloud.points)
         positions = result.trajectory.poses[:, :3, 3]
         self._voxel_size = result.voxel_size
-        self._points, self._path, self._extents = {}, {}, {}
+        self._points: dict[str, np.ndarray] = {}  # by signed axis, as are the next two
+        self._path: dict[str, np.ndarray] = {}
+        self._extents: dict[str, tuple[float, float]] = {}
         self._across, self._away, self._up = ("x", "z", "-y") if _is_optical(result) else "xyz"
         for name in (self._across, self._away, self._up):
             axis, sign = "xyz".index(name[-1]), -1 if name[0] == "-" else 1

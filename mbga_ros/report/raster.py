@@ -132,9 +132,9 @@ def solid(view: View, points: np.ndarray, hues: np.ndarray, colours: np.ndarray)
     # Shuffled, so that no set wins every tie in a flat scene.
     order = np.random.default_rng(0).permutation(len(points))
     order = order[np.argsort(points[order, 2], kind="stable")]
-    rank = np.full(size + 1, -1)
-    rank[view.pixels(points[order, 0], points[order, 1])] = np.arange(len(order))
-    rank = rank[:size].reshape(view.height, view.width)
+    nearest = np.full(size + 1, -1)
+    nearest[view.pixels(points[order, 0], points[order, 1])] = np.arange(len(order))
+    rank = nearest[:size].reshape(view.height, view.width)
     # Each point covers two pixels each way, which closes the gaps between scan lines.
     rank[1:] = np.maximum(rank[1:], rank[:-1])
     rank[:, 1:] = np.maximum(rank[:, 1:], rank[:, :-1])

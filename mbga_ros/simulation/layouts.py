@@ -1,6 +1,7 @@
 """How each driver lays out a PointCloud2, and the odd forms that real recordings take."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,14 +40,18 @@ class Layout:
         """The sweep as a (height, width) array of records."""
         names, types, offsets = zip(*self.fields, strict=True)
         formats = [(">" if self.big_endian else "<") + code for code in types]
-        record = {"names": names, "formats": formats, "offsets": offsets}
-        size = self.point_step
-        grid = np.zeros(sweep.ranges.shape, np.dtype({**record, "itemsize": size}))  # type: ignore
+        record: Any = {
+            "names": names,
+            "formats": formats,
+            "offsets": offsets,
+            "itemsize": self.point_step,
+        }
+        grid = np.zeros(sweep.ranges.shape, np.dtype(record))
         for name, values in self._values(sweep).items():
             if name in names:
                 grid[name] = values
         # As raw bytes, since numpy would drop the padding or leave it unset in a copy.
-        raw = grid.view(f"V{size}")
+        raw = grid.view(f"V{self.point_step}")
         if not self.organised:
             returned = np.isfinite(sweep.ranges.T) | (self.no_return is not None)
             raw = raw.T[returned][None]

@@ -71,10 +71,10 @@ def offices(track: Track, seed: int) -> World:
             for start, end in ((left, door - 0.5), (door + 0.5, right)):
                 solids.append(box((start + end) / 2, side * 8.5, (end - start, _PARTITION, 3.0)))
             solids.append(box(left, side * 10.25, (_PARTITION, 3.5, 3.0)))
-    things = [
-        box(*random.uniform((-18, -12), (18, 12)), (a, b, 1.2), random.uniform(0, np.pi))  # type: ignore
-        for a, b in random.uniform(0.3, 1.1, (110, 2))
-    ]
+    sizes, things = random.uniform(0.3, 1.1, (110, 2)), []
+    for a, b in sizes:
+        x, y = random.uniform((-18, -12), (18, 12))
+        things.append(box(x, y, (a, b, 1.2), random.uniform(0, np.pi)))
     return World([*shell((36.0, 24.0, 3.0)), *solids, *_clear_of(track, things, 0.7)])
 
 

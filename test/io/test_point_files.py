@@ -71,6 +71,7 @@ FILES = {
     "binary.PCD": pcd_bytes(Encoding.BINARY),
     "compressed.pcd": pcd_bytes(Encoding.BINARY_COMPRESSED),
     "notepad.pcd": pcd_bytes(Encoding.ASCII).decode().replace("\n", "\r\n").encode("utf-16"),
+    "mac.pcd": pcd_bytes(Encoding.ASCII).replace(b"\n", b"\r"),
     "ascii.ply": ply_bytes("ascii"),
     "notepad.ply": ply_bytes("ascii", True).decode().replace("\n", "\r\n").encode("utf-8-sig"),
     "little.PLY": ply_bytes("binary_little_endian"),
@@ -123,7 +124,7 @@ def with_count(name, count):
 
 
 @pytest.mark.parametrize("count", [61, 4_000_000_000])
-@pytest.mark.parametrize("name", [n for n in list(FILES)[:12] if n != "notepad.pcd"])
+@pytest.mark.parametrize("name", [n for n in list(FILES)[:13] if n != "notepad.pcd"])
 def test_a_header_that_claims_too_many_points_is_refused(tmp_path, name, count):
     with pytest.raises(MbgaError, match=f"{name}.*header claims"):
         read(tmp_path, name, with_count(name, count))
