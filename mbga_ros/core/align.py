@@ -74,7 +74,7 @@ def align(
         ensemble = _ensemble(scene, kind)
         judge = Judge(ensemble)
         start = _centred(scene) if centre else scene.start
-        matched = _matches(scene, rows, match_weight) if len(rows) else None
+        matched = _matches(scene, rows, match_weight)
         descent = Descent(ensemble, matched, progress or (lambda stage: None))
         if potential == "published":
             trial = _published(scene, descent, judge, start, theta, huber)
@@ -136,10 +136,11 @@ def _published(
     return Trial(Path(start).then("published", poses, outcome), judge.contacts(poses), [])
 
 
-def _matches(scene: Scene, rows: np.ndarray, weight: float) -> Matches:
+def _matches(scene: Scene, rows: np.ndarray, weight: float) -> Matches | None:
     places = [own.point_of_row[rows[:, i]] for own, i in zip(scene.sets, scene.inputs, strict=True)]
-    points = [own.points[each] for own, each in zip(scene.sets, places, strict=True)]
-    return Matches(np.array(places), np.array(points), weight)
+    kept = np.array(places)[:, np.min(places, axis=0) >= 0]
+    points = [own.points[each] for own, each in zip(scene.sets, kept, strict=True)]
+    return Matches(kept, np.array(points), weight) if kept.size else None
 
 
 def _ensemble(scene: Scene, kind: str) -> Ensemble:

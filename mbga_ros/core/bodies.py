@@ -16,12 +16,15 @@ from mbga_ros.core.tree import Tree
 _MOST_DENSE_BODIES = 40  # beyond it a sparse factorisation is faster than MINPACK's
 _STRAIGHT = 0.8  # the cosine between two steps above which the next may be longer
 _MOST_GAIN = 3.0
+_BULK = 20.0  # in median distances from the middle
 _IN_PLANE = np.tile([0.0, 0.0, 1.0, 1.0, 1.0, 0.0], 2)
 
 
 def extent(cells: Cells) -> tuple[np.ndarray, float]:
-    """The cells' centre of mass, and their RMS distance from it."""
-    shares = cells.mass / cells.mass.sum()
+    """The cells' centre of mass, and their RMS distance from it. Far strays do not count."""
+    distances = np.linalg.norm(cells.centre - np.median(cells.centre, axis=0), axis=1)
+    shares = cells.mass * (distances <= _BULK * np.median(distances))
+    shares /= shares.sum()
     centre = shares @ cells.centre
     squared = ((cells.centre - centre) ** 2).sum(1) + cells.spread[:, (0, 3, 5)].sum(1)
     return centre, math.sqrt(max(shares @ squared, 0.0))

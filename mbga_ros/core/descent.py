@@ -104,7 +104,7 @@ class Descent:
                 hessian = hessian + (sparse.diags if sparse.issparse(hessian) else np.diag)(drag)
             if matches:
                 stiffness = matches.weight / (_MATCH_WIDTH * side) ** 2
-                springs = match_system(matches.points, poses, pivots, stiffness, side)
+                springs = match_system(matches.points, poses, pivots, stiffness, slack * side)
                 hessian, gradient = springs.hessian + hessian, springs.gradient + gradient
             # The share of the mass that is not yet in contact.
             return System(hessian, gradient, 1 + system.energy / total)

@@ -10,6 +10,7 @@ import numpy as np
 from mbga_ros.core.kernels import in_parallel
 
 _BULK = 10.0  # in median distances from the middle: points beyond are strays, and set no scale
+_WILD = 1000.0  # times the distance that holds 9 in 10 points: beyond are codes for no return
 _PLANAR_WITHIN = 1e-5  # of the radius: what float32 leaves of a plane
 _FARTHEST = 1e9  # in radii: a point beyond is moved in to here, where float32 can square it
 # Irrational, so that no lattice of points ties in the sort or lies on the walls of the cells.
@@ -22,7 +23,7 @@ class PointSet(NamedTuple):
     points: np.ndarray  # (N, 3)
     masses: np.ndarray  # of one point at each place: the mean, where there are duplicates
     copies: np.ndarray  # how many input rows each stands for
-    point_of_row: np.ndarray  # for each input row; -1 if it was NaN or had no mass
+    point_of_row: np.ndarray  # for each input row; -1 if it was NaN, wild or had no mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,9 @@ def _centred(
     points = points[rows]
     median = np.median(points, axis=0)
     points -= median
+    distances = np.abs(points).max(1)
+    if (usual := np.quantile(distances, 0.9, method="lower")) > 0:
+        points, rows = (each[distances <= _WILD * usual] for each in (points, rows))
     order = np.argsort(sum(points[:, axis] * _SKEW[axis] for axis in range(dims)))
     points, rows = points[order], rows[order]
     is_new = np.append(True, (points[1:] != points[:-1]).any(1))

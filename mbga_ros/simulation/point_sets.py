@@ -63,7 +63,7 @@ def random_pose(random: np.random.Generator, degrees: float, shift: float, dims:
 
 
 def ring_of_views(
-    seed: int, views: int = 15, noise: float = 0.001, pixels: int = 140
+    seed: int, views: int = 15, noise: float = 0.001, pixels: int = 140, arc: float = 360.0
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Depth images from all round a lumpy object about 1 m across, and each T_object_view.
 
@@ -83,7 +83,7 @@ def ring_of_views(
     rays = DepthCamera(rings=pixels, columns=pixels, view_degrees=32.0).directions
     sets, poses = [], np.tile(np.eye(4), (views, 1, 1))
     for view, pose in enumerate(poses):
-        angles = (-110.0, 360.0 * view / views)
+        angles = (-110.0, arc * view / views)
         pose[:3, :3] = Rotation.from_euler("xz", angles, degrees=True).as_matrix()
         camera = pose.copy()
         camera[:3, 3] = (0.0, 0.0, _ALOFT) - distance * pose[:3, 2]
