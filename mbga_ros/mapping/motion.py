@@ -10,12 +10,14 @@ import numpy as np
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import inverse, moved, twist_between
-from mbga_ros.mapping.spline import KNOT, coasted
+from mbga_ros.mapping.spline import KNOT, Spline, coasted
 from mbga_ros.mapping.thinning import Prepared
 
-# How far the rates wander in a second, in rad/s and m/s. Loose enough for a swung sensor: the
-# scans outweigh it wherever they say anything.
-_WANDER = 1.0
+# The acceleration to allow for, in rad/s^2 and m/s^2, follows what was lately seen.
+_CALMEST = np.array([0.4] * 3 + [1.0] * 3)
+_USUAL = np.array([1.0] * 3 + [2.0] * 3)
+_AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates below which a run starts calm
+_ACCELERATION_MEMORY = 0.9
 UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
 # No ground robot gains this much speed from one step to the next: its odometry was reset.
 WHEELS_JUMP = np.array([6.0] * 3 + [4.0] * 3)
@@ -26,6 +28,9 @@ _WHEELS_PER_METRE = np.array([0.1, 0.1, 0.03, 0.03, 0.03, 0.05])
 _WHEELS_PER_RADIAN = np.array([0.1, 0.1, 0.1, 0.05, 0.05, 0.05])
 _SLIP = 4.0  # deviations at which a step has lost half its weight
 _WHEELS_MEMORY = 0.85  # of their worst recent error, from one step to the next
+# Worn or badly measured wheels read long or short, which is learnt from the steps without slip.
+_GRIPPING = 0.15  # of a step
+_FIRST_METRES, _MOST_METRES = 2.0, 50.0
 
 # Across a gap in the scans:
 _LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
@@ -47,6 +52,10 @@ class Wheels:
     def __init__(self, planar: bool) -> None:
         self._planar = planar
         self._error = np.zeros(6)
+        self._stretch, self._measured = (
+            1.0,
+            _FIRST_METRES,
+        )  # true metres a wheel metre, over so many
 
     def step(self, before: Prepared | None, scan: Prepared) -> np.ndarray | None:
         """The body at one scan's stamp, seen from it at an earlier one's, if the wheels know."""
@@ -55,6 +64,7 @@ class Wheels:
         if scan.stamp <= before.stamp:
             return None
         step = inverse(before.wheels) @ scan.wheels
+        step[:3, 3] *= self._stretch
         if not self._planar:
             return step
         twist = np.array([0, 0, math.atan2(step[1, 0], step[0, 0]), step[0, 3], step[1, 3], 0])
@@ -66,11 +76,20 @@ class Wheels:
         good = _WHEELS_AT_REST + _WHEELS_PER_METRE * driven + _WHEELS_PER_RADIAN * turned
         return np.maximum(good, self._error)
 
-    def learn(self, step: np.ndarray, found: np.ndarray) -> None:
+    def learn(self, step: np.ndarray, found: np.ndarray, degenerate: bool) -> None:
         """Compare a step with the one that the scans found."""
         error = twist_between(step, found)
         yaw, slide = abs(error[2]), math.hypot(error[3], error[4])
         self._error = np.maximum(_WHEELS_MEMORY * self._error, (0, 0, yaw, slide, slide, 0))
+        travel = step[:3, 3]
+        driven = math.hypot(*travel)
+        if (
+            driven > 0
+            and not degenerate
+            and slide < _GRIPPING * driven + _WHEELS_AT_REST[3] * _SLIP
+        ):
+            self._measured = min(self._measured + driven, _MOST_METRES)
+            self._stretch *= 1 + error[3:] @ travel / driven / self._measured
 
 
 def across_gap(
@@ -87,12 +106,31 @@ def across_gap(
     return after, rates, np.array([_GAP_TILT, _GAP_TILT, _GAP_TURN, drift, drift, drift])
 
 
+def first_acceleration(rates: np.ndarray) -> np.ndarray:
+    """The acceleration to allow for when a run starts at these rates."""
+    return _CALMEST if (np.abs(rates) < _AT_REST).all() else _USUAL
+
+
 @kernel
-def inertia(seconds: float, period: float) -> np.ndarray:
+def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
+    """The acceleration to allow for after the spline's last knot, whose own rates are still soft."""
+    result, times, rates = allowed.copy(), spline.times, spline.rates
+    if len(times) > 2:
+        for k in range(6):
+            squared = 0.0
+            for axis in range(k - k % 3, k - k % 3 + 3):
+                squared += (rates[-2, axis] - rates[-3, axis]) ** 2
+            seen = math.sqrt(squared / 3) / (times[-2] - times[-3])
+            result[k] = max(_ACCELERATION_MEMORY * allowed[k], seen, _CALMEST[k])
+    return result
+
+
+@kernel
+def inertia(seconds: float, period: float, acceleration: np.ndarray) -> np.ndarray:
     """(24, 24) information that ties two knots, when white noise drives the rates.
 
-    It is [-F I]^T Q^-1 [-F I], with F = [1 t; 0 1] and Q = q [t^3/3 t^2/2; t^2/2 t] on each axis.
-    Stamps jitter, so knots closer than a scan `period` are tied no tighter for it.
+    It is [-F I]^T Q^-1 [-F I], with F = [1 t; 0 1] and Q = q [t^3/3 t^2/2; t^2/2 t] on each axis,
+    where q = acceleration^2 t. Stamps jitter, so t is never taken as less than a scan `period`.
     """
     result, t = np.zeros((2 * KNOT, 2 * KNOT)), max(seconds, period)
     place, rate = (-1.0, -seconds, 1.0, 0.0), (0.0, -1.0, 0.0, 1.0)
@@ -101,7 +139,7 @@ def inertia(seconds: float, period: float) -> np.ndarray:
             tie = 12 / t**3 * place[a] * place[b] + 4 / t * rate[a] * rate[b]
             tie -= 6 / t**2 * (place[a] * rate[b] + rate[a] * place[b])
             for k in range(6):
-                result[6 * a + k, 6 * b + k] = tie / _WANDER**2
+                result[6 * a + k, 6 * b + k] = tie / (acceleration[k] ** 2 * t)
     return result
 
 

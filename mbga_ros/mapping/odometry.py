@@ -10,6 +10,7 @@ from mbga_ros.mapping.joint import Alignment
 from mbga_ros.mapping.layout import Layout, lay_out
 from mbga_ros.mapping.members import Member, Members
 from mbga_ros.mapping.motion import Wheels, across_gap
+from mbga_ros.mapping.own_body import OwnBody
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.registration import Registration
 from mbga_ros.mapping.scale import Scale
@@ -36,6 +37,7 @@ class Odometry:
         self._calibrate = parameters.calibrate_extrinsics
         self.members = Members(scale, parameters.window_size)
         self._wheels = Wheels(scale.planar)
+        self._own_bodies: dict[str, OwnBody] = {}
         self._latest: Prepared | None = None
         self._tracked_at = -math.inf
         self._knows_rates = False
@@ -47,6 +49,15 @@ class Odometry:
 
     def add(self, scan: Prepared, sensor: Sensor) -> Member:
         """Align a scan, which `sensor` has noted."""
+        if sensor.name not in self._own_bodies:
+            self._own_bodies[sensor.name] = OwnBody(self.scale.voxel)
+        own_body = self._own_bodies[sensor.name]
+        member = self._place(own_body.without(scan), sensor)
+        # The wheels first: where the body alone holds a direction, the scans show no motion.
+        own_body.look(self.window.pose(scan.stamp) if scan.wheels is None else scan.wheels)
+        return member
+
+    def _place(self, scan: Prepared, sensor: Sensor) -> Member:
         before = self._latest
         if before is None:
             self._begin(scan, np.eye(4), np.zeros(6), _PINNED)
@@ -105,7 +116,8 @@ class Odometry:
         member.layout = alignment.layout
         self._tracked_at = max(self._tracked_at, scan.stamp)
         if (step := self._wheels.step(before, scan)) is not None:
-            self._wheels.learn(step, inverse(window.pose(before.stamp)) @ window.pose(scan.stamp))
+            found = inverse(window.pose(before.stamp)) @ window.pose(scan.stamp)
+            self._wheels.learn(step, found, alignment.degenerate)
         if scan.sensor in window.mounts:
             sensor.calibration = window.calibrated(scan.sensor)
             window.loosen_mount(scan.sensor, sensor.mount_fading())

@@ -51,6 +51,7 @@ class Window:
     ) -> None:
         self._movable = IN_PLANE if planar else np.ones(6)
         rates = rates * self._movable
+        self._acceleration = motion.first_acceleration(rates)
         lead = min(scan.span[0], 0.0, scan.span[1] - _SHORTEST_SEGMENT)
         pose, rates = coasted(pose, rates, lead)
         self.spline = Spline(np.array([scan.stamp + lead]), pose[None], rates[None])
@@ -108,6 +109,7 @@ class Window:
 
     def _extend(self, time: float, period: float) -> None:
         """Add a knot, where the motion so far leads."""
+        self._acceleration = motion.next_acceleration(self._acceleration, self.spline)
         times, poses, rates = self.spline
         seconds = max(time - times[-1], min(_SHORTEST_SEGMENT, period / 2))
         pose, rate = coasted(poses[-1], rates[-1], seconds)
@@ -119,7 +121,7 @@ class Window:
         size = len(self.offset) + KNOT
         information = np.zeros((size, size))
         information[:-KNOT, :-KNOT] = self.information
-        information[-2 * KNOT :, -2 * KNOT :] += motion.inertia(seconds, period)
+        information[-2 * KNOT :, -2 * KNOT :] += motion.inertia(seconds, period, self._acceleration)
         self.information, self.offset = information, np.zeros(size)
 
     def retire_knot(self) -> None:
