@@ -11,6 +11,7 @@ from mbga_ros.core.screened import Pulls, lever, wrench
 # Noise in the normals gives every direction some stiffness, so stiffness alone cannot tell. A weak
 # direction is held only if enough sheets truly face it.
 _WEAK = 0.03  # of the stiffest direction
+_FREE_SHARE = 0.2
 _FACING = 0.4  # the least cosine between a sheet's normal and its motion
 _FEWEST_FACING = {2: 2.0, 3: 6.0}  # points' worth of flat sheet in contact
 
@@ -31,6 +32,11 @@ def free_directions(cells: Cells, pulls: Pulls, pivot: np.ndarray, radius: float
 def without(free: np.ndarray, radius: float) -> np.ndarray:
     """(6, 6): takes the free directions out of a twist."""
     return np.eye(6) - free @ (free.T * twist_scale(radius) ** 2)
+
+
+def free_axes(free: np.ndarray, radius: float) -> np.ndarray:
+    """Which of a twist's six parts have a real share in the free directions."""
+    return np.linalg.norm(free.T * twist_scale(radius), axis=0) > _FREE_SHARE
 
 
 @kernel

@@ -12,8 +12,8 @@ from mbga_ros.mapping.layout import Layout
 
 # Each is a share of the sensor's usual figure, since that differs from a forest to an office.
 _POOR_GRIP = 0.8
-_LOST_GRIP, _LOST_AGREEMENT = 0.5, 0.6  # both: a view through a new door has little grip, too
-_NO_GRIP = 0.15
+_LOST_GRIP, _LOST_AGREEMENT = 0.5, 0.7  # both: a view through a new door has little grip, too
+_NO_GRIP = 0.25
 _THIN_GRIP = 0.3
 _SHAPELESS = 0.3
 _ON_ANOTHER = 0.7  # how well a scan lies on its neighbour, as a share of how well on itself
@@ -24,7 +24,7 @@ class Fit(NamedTuple):
 
     overlap: float  # the share of the scan's mass that lies on sheets
     grip: float  # likewise, but greatest when the sheets face all ways: a floor fits anywhere
-    agreement: float  # the share in contact, of the mass that has a sheet in range
+    agreement: float  # its grip, over what it would be if all sheets in range were in contact
 
     def is_poor(self, usual: "Fit") -> bool:
         """Whether a wider search is called for."""
@@ -43,10 +43,15 @@ class Fit(NamedTuple):
 
 def fit_of(cells: Cells, pulls: Pulls) -> Fit:
     """Judge the pulls on a scan's cells."""
-    facing, total, in_range = _facing_sums(cells, pulls)
-    ways = np.abs(lapack.dsyev(facing, compute_v=False)[0]).tolist()
-    touching, grip = sum(ways), sum(way**0.5 for way in ways) ** 2 / pulls.dims
-    return Fit(touching / total, grip / total, touching / in_range if in_range else 0.0)
+    touching, in_range, total = _facing_sums(cells, pulls)
+    grip, possible = _all_ways(touching), _all_ways(in_range)
+    agreement = grip / possible if possible else 0.0
+    return Fit(float(touching.trace()) / total, grip / pulls.dims / total, agreement)
+
+
+def _all_ways(facing: np.ndarray) -> float:
+    """(sum of the roots of its eigenvalues)^2: a few sheets that face a new way count for much."""
+    return sum(abs(way) ** 0.5 for way in lapack.dsyev(facing, compute_v=False)[0].tolist()) ** 2
 
 
 def expected_fit(layout: Layout) -> Fit:
@@ -61,14 +66,15 @@ def is_shapeless(layout: Layout, usual: Fit) -> bool:
 
 
 @kernel
-def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, float, float]:
-    """The sum of m n n^T over the mass in contact; all mass; and that with a sheet in range."""
-    facing, total, in_range = np.zeros((3, 3)), 0.0, 0.0
+def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, np.ndarray, float]:
+    """Sums of m n n^T, over the mass in contact and that with a sheet in range; and all mass."""
+    touching, in_range, total = np.zeros((3, 3)), np.zeros((3, 3)), 0.0
     for row in range(len(cells.mass)):
+        total += cells.mass[row]
         mass = cells.mass[row] * pulls.flatness[row]
-        total, in_range = total + cells.mass[row], in_range + mass
-        touching = mass * pulls.contact[row]
         for a in range(3):
             for b in range(3):
-                facing[a, b] += touching * pulls.normal[row, a] * pulls.normal[row, b]
-    return facing, total, in_range
+                facing = mass * pulls.normal[row, a] * pulls.normal[row, b]
+                in_range[a, b] += facing
+                touching[a, b] += facing * pulls.contact[row]
+    return touching, in_range, total

@@ -33,19 +33,26 @@ class Alignment(NamedTuple):
     layout: Layout
     hessian: np.ndarray  # over the window's unknowns, the prior included
     fit: Fit
-    degenerate: bool
+    free: np.ndarray  # (6, F) twists that the scan did not resist
+
+    @property
+    def degenerate(self) -> bool:
+        return self.free.size > 0
 
 
-def align_window(window: Window, field: Field, layout: Layout, synced: np.ndarray) -> Alignment:
+def align_window(
+    window: Window, field: Field, layout: Layout, synced: np.ndarray, level: int = 0
+) -> Alignment:
     """Move every unknown of the window until the newest scan, laid out in `layout`, is at rest.
 
-    `synced` is the window's offset when its other scans were last placed in the field.
+    `synced` is the window's offset when its other scans were last placed in the field. No cell
+    is finer than `level`.
     """
-    problem = _Problem(window, field, layout, synced)
+    problem = _Problem(window, field, layout, synced, level)
     scale = _scale(window, layout.scan.radius)
-    reach, tolerance = layout.side * math.sqrt(len(scale) / 6), _TOLERANCE * layout.side
+    reach, tolerance = problem.side * math.sqrt(len(scale) / 6), _TOLERANCE * problem.side
     outcome = minimise(problem.linearise, window.move, scale, reach, tolerance, _ITERATIONS)
-    return Alignment(layout, outcome.system.hessian, fit_of(*problem.felt), problem.is_free)
+    return Alignment(layout, outcome.system.hessian, fit_of(*problem.felt), problem.free)
 
 
 def _scale(window: Window, radius: float) -> np.ndarray:
@@ -60,16 +67,20 @@ def _scale(window: Window, radius: float) -> np.ndarray:
 class _Problem:
     felt: tuple[Cells, Pulls]
 
-    def __init__(self, window: Window, field: Field, layout: Layout, synced: np.ndarray) -> None:
+    def __init__(
+        self, window: Window, field: Field, layout: Layout, synced: np.ndarray, level: int
+    ) -> None:
         self.window, self.field, self.layout, self.synced = window, field, layout, synced
-        self.slack = _FIRST_SLACK * layout.side
-        self.is_free = True  # until seen otherwise
+        self.cells = layout.cells(level) if level else layout.finest
+        self.side = max(layout.side, layout.tree.leaf * 2**level)
+        self.slack = _FIRST_SLACK * self.side
+        self.free = np.eye(6)  # until seen otherwise
         self.pivot = window.pose(layout.scan.middle)[:3, 3].copy()
         self.twists = self._twists()
 
     def linearise(self) -> System:
         window, scan, tree = self.window, self.layout.scan, self.field.tree
-        sweep, cells = window.sweep(scan), self.layout.finest
+        sweep, cells = window.sweep(scan), self.cells
         change, _ = self.layout.change_to(sweep)
         cells = Cells(carried(change, cells.centre, cells.tag, scan.stamp), *cells[1:])
         pulls = feel(tree, cells, self.slack)
@@ -78,12 +89,11 @@ class _Problem:
             _discount_grazing(cells, pulls, sweep.poses[len(sweep.poses) // 2])
 
         twists = self.twists
-        if self.is_free:
-            free = free_directions(cells, pulls, self.pivot, scan.radius)
-            self.is_free = free.size > 0
-            if self.is_free:
-                held = without(free, scan.radius) @ twists.reshape(-1, 6, twists.shape[1])
-                twists = held.reshape(twists.shape)
+        if self.free.size:
+            self.free = free_directions(cells, pulls, self.pivot, scan.radius)
+        if self.free.size:
+            held = without(self.free, scan.radius) @ twists.reshape(-1, 6, twists.shape[1])
+            twists = held.reshape(twists.shape)
 
         knots, lag = window.spline.times - scan.stamp, twists @ (window.offset - self.synced)
         rows = _rows(self.field.sway, cells, pulls, self.pivot, knots, window.first_knot, lag)

@@ -16,6 +16,7 @@ from mbga_ros.mapping.thinning import Prepared
 # The acceleration to allow for, in rad/s^2 and m/s^2, follows what was lately seen.
 _CALMEST = np.array([0.4] * 3 + [1.0] * 3)
 _USUAL = np.array([1.0] * 3 + [2.0] * 3)
+LED_BY_WHEELS = np.array([10.0] * 3 + [5.0] * 3)  # inertia must not smooth away what they say
 _AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates below which a run starts calm
 _ACCELERATION_MEMORY = 0.9
 UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
@@ -76,18 +77,14 @@ class Wheels:
         good = _WHEELS_AT_REST + _WHEELS_PER_METRE * driven + _WHEELS_PER_RADIAN * turned
         return np.maximum(good, self._error)
 
-    def learn(self, step: np.ndarray, found: np.ndarray, degenerate: bool) -> None:
+    def learn(self, step: np.ndarray, found: np.ndarray) -> None:
         """Compare a step with the one that the scans found."""
         error = twist_between(step, found)
         yaw, slide = abs(error[2]), math.hypot(error[3], error[4])
         self._error = np.maximum(_WHEELS_MEMORY * self._error, (0, 0, yaw, slide, slide, 0))
         travel = step[:3, 3]
         driven = math.hypot(*travel)
-        if (
-            driven > 0
-            and not degenerate
-            and slide < _GRIPPING * driven + _WHEELS_AT_REST[3] * _SLIP
-        ):
+        if driven > 0 and slide < _GRIPPING * driven + _WHEELS_AT_REST[3] * _SLIP:
             self._measured = min(self._measured + driven, _MOST_METRES)
             self._stretch *= 1 + error[3:] @ travel / driven / self._measured
 
@@ -113,7 +110,7 @@ def first_acceleration(rates: np.ndarray) -> np.ndarray:
 
 @kernel
 def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
-    """The acceleration to allow for after the spline's last knot, whose own rates are still soft."""
+    """The acceleration to allow for after the last knot, whose own rates are still soft."""
     result, times, rates = allowed.copy(), spline.times, spline.rates
     if len(times) > 2:
         for k in range(6):

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from mbga_ros.core.poses import inverse, twist_between
+from mbga_ros.mapping.calibration import Calibration
+from mbga_ros.mapping.degeneracy import free_axes
 from mbga_ros.mapping.fit import expected_fit, is_shapeless
 from mbga_ros.mapping.joint import Alignment
 from mbga_ros.mapping.layout import Layout, lay_out
@@ -14,9 +16,10 @@ from mbga_ros.mapping.own_body import OwnBody
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.registration import Registration
 from mbga_ros.mapping.scale import Scale
+from mbga_ros.mapping.search import first_move
 from mbga_ros.mapping.sensors import Sensor
 from mbga_ros.mapping.thinning import Prepared
-from mbga_ros.mapping.tracking import Body, first_move
+from mbga_ros.mapping.tracking import Body
 from mbga_ros.mapping.window import Window
 
 _PINNED = np.full(6, 1e-4)  # the first pose only names the frame
@@ -77,7 +80,7 @@ class Odometry:
         layout = self._predict(scan, sensor)
         member = Member(sensor, layout)
 
-        registration = Registration(window, self.members.field, layout)
+        registration = Registration(window, self.members, layout)
         doubt = math.inf if anywhere else sensor.doubt(scan, scan.stamp - self._tracked_at)
         attracts, alignment = self._attracts(scan), None
         if self._knows_rates:
@@ -91,6 +94,8 @@ class Odometry:
             window.restore(registration.predicted)
             window.accept(window.prior().hessian)
 
+        if alignment and scan.wheels is not None and (member.lost or member.degenerate):
+            window.lean_on_wheels(member.lost or free_axes(alignment.free, scan.radius))
         step = window.jacobian(scan.stamp) - window.jacobian(before.stamp)
         member.covariance = _CORRELATION * window.covariance(step)
         self.members.admit(member, window, attracts and not member.lost)
@@ -115,18 +120,17 @@ class Odometry:
         sensor.learn(alignment.fit if sensor.usual_fit else expected_fit(predicted), miss)
         member.layout = alignment.layout
         self._tracked_at = max(self._tracked_at, scan.stamp)
-        if (step := self._wheels.step(before, scan)) is not None:
-            found = inverse(window.pose(before.stamp)) @ window.pose(scan.stamp)
-            self._wheels.learn(step, found, alignment.degenerate)
-        if scan.sensor in window.mounts:
-            sensor.calibration = window.calibrated(scan.sensor)
-            window.loosen_mount(scan.sensor, sensor.mount_fading())
+        if not alignment.degenerate and (step := self._wheels.step(before, scan)) is not None:
+            self._wheels.learn(step, inverse(window.pose(before.stamp)) @ window.pose(scan.stamp))
+        if sensor.calibration:
+            sensor.calibration.update(window)
 
     def _predict(self, scan: Prepared, sensor: Sensor) -> Layout:
         """Carry the window on to the scan, and straighten it."""
         window, sensors = self.window, list(self._sensors.values())
-        if self._calibrate and sensor is not sensors[0] and scan.sensor not in window.mounts:
-            window.calibrate(scan.sensor, sensor.start_calibration(scan.mount))
+        if self._calibrate and sensor is not sensors[0]:
+            sensor.calibration = sensor.calibration or Calibration(sensor.name, scan.mount)
+            sensor.calibration.enter(window)
         shared = min(_SHARED_SPACING, max(each.period for each in sensors))
         window.cover(scan, sensor.period, shared if len(sensors) > 1 else 0.0)
         step = self._wheels.step(self._latest, scan)
@@ -160,9 +164,10 @@ class Odometry:
             return
         layout = self._predict(scan, sensor)
         field = lay_out(earlier, window.sweep(earlier), self.scale).tree
-        twist = twist_between(window.pose(earlier.middle), window.pose(scan.middle))
-        twist += first_move(Body(field, layout, window.pose(scan.middle)))
-        rates = twist / max(scan.middle - earlier.middle, sensor.period / 2)
+        unmoved, predicted = window.pose(earlier.middle), window.pose(scan.middle)
+        twist = twist_between(unmoved, predicted)
+        seconds = max(scan.middle - earlier.middle, sensor.period / 2)
+        rates = (twist + first_move(Body(field, layout, predicted), unmoved, seconds)) / seconds
         first = min((member.scan for member in members), key=lambda each: each.stamp)
         self._forget_field()
         self._begin(first, window.pose(first.stamp), rates, _PINNED)

@@ -96,7 +96,7 @@ def fused_cloud(
 
 def summary(sensor: Sensor, scale: Scale) -> SensorSummary:
     """What users may want to know of a sensor that has sent a scan."""
-    scan, sigma = sensor.newest, sensor.mount_sigma()
+    scan, calibration = sensor.newest, sensor.calibration
     assert scan is not None
     return SensorSummary(
         name=sensor.name,
@@ -106,8 +106,8 @@ def summary(sensor: Sensor, scale: Scale) -> SensorSummary:
         rate=1 / sensor.period if sensor.scans > 1 else 0.0,
         timed=scan.timed,
         planar=scale.planar,
-        mount=scale.level.T @ (sensor.calibration.pose if sensor.calibration else scan.mount),
-        mount_sigma=None if sigma is None else sigma[_LINEAR_FIRST],
+        mount=scale.level.T @ (calibration.mount if calibration else scan.mount),
+        mount_sigma=calibration.sigma[_LINEAR_FIRST] if calibration else None,
     )
 
 

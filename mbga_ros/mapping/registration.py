@@ -1,49 +1,87 @@
 """Finds where a new scan belongs: from the prediction if that will do, else ever more widely."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
-from mbga_ros.mapping.field import Field
 from mbga_ros.mapping.fit import Fit
 from mbga_ros.mapping.joint import Alignment, align_window
 from mbga_ros.mapping.layout import Layout, lay_out
-from mbga_ros.mapping.tracking import CLEARLY_BETTER, Body, search
+from mbga_ros.mapping.members import Members
+from mbga_ros.mapping.search import CLEARLY_BETTER, search
+from mbga_ros.mapping.tracking import Body
 from mbga_ros.mapping.window import Window
 
 # In finest cells:
 _WITHIN_REACH = 0.5  # a doubt that the joint alignment takes care of alone
 _RELAY = 0.25  # beyond it, a scan's cells no longer match the field's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
+_UNBENDING = (1, 1, 0, 0)  # the levels, above a body's last, on which a bent sweep is straightened
 
 
 class Registration:
     """One scan's way to its place. The window starts at its prediction, and ends at the result."""
 
-    def __init__(self, window: Window, field: Field, layout: Layout) -> None:
-        self._window, self._field, self._layout = window, field, layout
+    def __init__(self, window: Window, members: Members, layout: Layout) -> None:
+        self._window, self._members, self._layout = window, members, layout
+        self._field = field = members.field
         self.predicted = window.state()
+        self._synced = window.offset
         self._body = Body(field.tree, layout, window.pose(layout.scan.middle))
 
     def run(self, doubt: float, usual: Fit | None, unmoved: np.ndarray) -> Alignment:
         """`doubt` is how far off the scan's points may be. Given the `usual` fit, a poorer one
         starts a search, which also tries `unmoved`, the body's last pose."""
-        window, body = self._window, self._body
+        window = self._window
         if doubt < _WITHIN_REACH * self._layout.side:
-            best = align_window(window, self._field, self._layout, self.predicted.offset)
+            best = self._align(self._layout)
         else:
             best = self._settle(self._track(doubt))
         if usual is None or not (best.fit.is_poor(usual) or math.isinf(doubt)):
             return best
         reached = window.state()
-        found = search(body, window.pose(self._layout.scan.middle), [body.rest, unmoved])
-        if found is not None:
-            other = self._settle(found)
+        for pose, turning in self._alternatives(unmoved):
+            other = self._unbend(pose, turning)
             if other.fit.grip > CLEARLY_BETTER * best.fit.grip:
-                return other
-            window.restore(reached)
+                best, reached = other, window.state()
+            if not best.fit.is_poor(usual):
+                break
+            window.restore(self.predicted)
+            self._sync()
+        window.restore(reached)
         return best
+
+    def _alternatives(self, unmoved: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+        """Other poses to try, each with whether the body turns during the sweep as predicted."""
+        window, body, scan = self._window, self._body, self._layout.scan
+        reached = window.pose(scan.middle)
+        found = search(body, reached, [body.rest, unmoved])
+        if found is not None or scan.timed:
+            yield reached if found is None else found, True
+        if scan.timed:
+            still = window.sweep(scan)
+            still.poses[:] = body.rest @ window.mount(scan)
+            if self._layout.change_to(still)[1] > 1:
+                body = Body(self._field.tree, lay_out(scan, still, self._layout.scale), body.rest)
+                found = search(body, reached, [unmoved, body.rest])
+                yield reached if found is None else found, False
+
+    def _unbend(self, pose: np.ndarray, turning: bool) -> Alignment:
+        """Like `_settle`, when the motion within the sweep may be far off too."""
+        self._place(pose, turning)
+        layout = self._layout
+        for level in _UNBENDING if layout.scan.timed else ():
+            layout = self._laid_anew(layout)
+            self._align(layout, min(self._body.bottom + level, layout.tree.levels - 1))
+            self._sync()
+        return self._align(self._laid_anew(layout))
+
+    def _sync(self) -> None:
+        """Early in a run the other scans are bent as well, and unbend along with this one."""
+        self._members.follow(self._window)
+        self._synced = self._window.offset
 
     def _track(self, doubt: float) -> np.ndarray:
         """Descend the coarse levels, held to the prediction as firmly as that is known."""
@@ -54,13 +92,26 @@ class Registration:
         return body.descend(body.rest, top, body.bottom, np.linalg.inv(covariance))
 
     def _settle(self, pose: np.ndarray) -> Alignment:
-        """Bend the window, as little as possible, to put the scan at `pose`; then align jointly."""
-        window, layout = self._window, self._layout
+        """Align jointly, starting with the scan at `pose`."""
+        self._place(pose, turning=True)
+        return self._align(self._laid_anew(self._layout))
+
+    def _place(self, pose: np.ndarray, turning: bool) -> None:
+        """Bend the predicted window, as little as possible, to put the scan at `pose`."""
+        window, scan = self._window, self._layout.scan
         window.restore(self.predicted)
-        jacobian = window.scan_jacobian(layout.scan)
+        jacobian, change = window.scan_jacobian(scan), twist_between(self._body.rest, pose)
+        if not turning:
+            turn = twist_between(window.pose(scan.first), window.pose(scan.last))[:3]
+            turned = (window.jacobian(scan.last) - window.jacobian(scan.first))[:3]
+            jacobian, change = np.vstack([jacobian, turned]), np.append(change, -turn)
         gain = window.gain(jacobian)
-        window.move(gain @ np.linalg.solve(jacobian @ gain, twist_between(self._body.rest, pose)))
-        sweep = window.sweep(layout.scan)
-        if layout.change_to(sweep)[1] > _RELAY:
-            layout = lay_out(layout.scan, sweep, layout.scale)
-        return align_window(window, self._field, layout, self.predicted.offset)
+        window.move(gain @ np.linalg.solve(jacobian @ gain, change))
+
+    def _laid_anew(self, layout: Layout) -> Layout:
+        sweep = self._window.sweep(layout.scan)
+        is_stale = layout.change_to(sweep)[1] > _RELAY
+        return lay_out(layout.scan, sweep, layout.scale) if is_stale else layout
+
+    def _align(self, layout: Layout, level: int = 0) -> Alignment:
+        return align_window(self._window, self._field, layout, self._synced, level)

@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.calibration import Calibration
 from mbga_ros.mapping.fit import Fit
 from mbga_ros.mapping.thinning import Prepared
-from mbga_ros.mapping.window import Mount
 
 _USUAL_PERIOD = 0.1  # seconds, until a sensor has shown its own
 _SILENT_PERIODS = 1.5
@@ -21,11 +21,6 @@ _JOLT = 3.0, 1.0  # m/s^2 and rad/s^2 that may come with no warning
 
 _PARKED_VOXELS = 0.5
 _PARKED_SCANS = 10  # go into the map from one place: some sensors fill their view only over time
-
-_MOUNT_SIGMA = np.array([0.1] * 3 + [0.2] * 3)  # of a mount that was measured by hand
-_MOUNT_FADING = 3  # the nth scan's say in a mount grows as n to this power
-_SETTLED_VOXELS = 0.25
-_MOST_UNSETTLED_SCANS = 100  # a mount that the data cannot fix must not keep a sensor off the map
 
 
 @dataclass(eq=False)
@@ -38,8 +33,7 @@ class Sensor:
     stamps: deque[float] = field(default_factory=lambda: deque(maxlen=64))
     period: float = _USUAL_PERIOD
     usual_fit: Fit | None = None
-    calibration: Mount | None = None
-    _tracked: int = 0
+    calibration: Calibration | None = None
     _usual_miss: float = 0.0
     _fused_at: np.ndarray | None = None
     _fused_there: int = 0
@@ -63,39 +57,19 @@ class Sensor:
         """How far a scan's points may be from where they are predicted, `seconds` ahead."""
         jolt = (_JOLT[0] + _JOLT[1] * scan.radius) * seconds**2 / 2
         doubt = jolt + _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
-        return doubt + 3 * self._mount_doubt(scan.radius)
+        return doubt + (3 * self.calibration.doubt(scan.radius) if self.calibration else 0)
 
     def learn(self, fit: Fit, miss: float) -> None:
         """Remember how a tracked scan fitted, and how far it was from its prediction."""
         usual = zip(self.usual_fit or fit, fit, strict=True)
         self.usual_fit = Fit(*(new + _MEMORY * (old - new) for old, new in usual))
-        self._tracked += 1
         self._usual_miss = max(miss, _MEMORY * self._usual_miss)
-
-    def start_calibration(self, mount: np.ndarray) -> Mount:
-        """Its mount as far as it is known, which at first is as TF has it."""
-        self.calibration = self.calibration or Mount(mount, np.diag(_MOUNT_SIGMA**2))
-        return self.calibration
-
-    def mount_fading(self) -> np.ndarray:
-        """Variances to add to the mount's with each scan, so that an early mismatch is outgrown."""
-        assert self.calibration is not None
-        variances = self.calibration.covariance.diagonal()
-        room = np.maximum(1 - variances / _MOUNT_SIGMA**2, 1e-6)
-        return variances * room * _MOUNT_FADING / (self._tracked + _MOUNT_FADING)
-
-    def mount_sigma(self) -> np.ndarray | None:
-        """How sure the calibration is. The scans' errors are alike, and so do not average out."""
-        if self.calibration is None:
-            return None
-        variances = self.calibration.covariance.diagonal() * max(self._tracked, 1)
-        return np.minimum(np.sqrt(variances), _MOUNT_SIGMA)
 
     def adds_to_map(self, pose: np.ndarray, voxel: float) -> bool:
         """Whether a scan taken at this pose is new enough, and its mount sure enough."""
         assert self.newest is not None
-        is_unsettled = self._mount_doubt(self.newest.radius) > _SETTLED_VOXELS * voxel
-        if is_unsettled and self.scans < _MOST_UNSETTLED_SCANS:
+        calibration = self.calibration
+        if calibration and not calibration.is_settled(self.newest.radius, voxel, self.scans):
             return False
         return self._fused_there < _PARKED_SCANS or self._has_moved(pose, voxel)
 
@@ -115,10 +89,3 @@ class Sensor:
             return True
         moves = twist_between(self._fused_at, pose) * twist_scale(self.newest.radius)
         return bool(moves @ moves > (_PARKED_VOXELS * voxel) ** 2)
-
-    def _mount_doubt(self, radius: float) -> float:
-        """How far its points may be off for the mount's sake, in the plane that all sensors see."""
-        if self.calibration is None:
-            return 0.0
-        sigma = np.sqrt(self.calibration.covariance.diagonal()) * twist_scale(radius)
-        return float(sigma[2:5].max())

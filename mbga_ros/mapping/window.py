@@ -28,13 +28,6 @@ _SHORTEST_SEGMENT = 0.02  # seconds
 _OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
 
 
-class Mount(NamedTuple):
-    """A mount being calibrated. Its twists are in the body's frame, about the sensor."""
-
-    pose: np.ndarray  # T_body_sensor
-    covariance: np.ndarray
-
-
 class State(NamedTuple):
     """A copy of the unknowns, to go back to."""
 
@@ -69,10 +62,6 @@ class Window:
         """The index of the first knot's unknowns."""
         return 6 * len(self.mounts)
 
-    def mount_start(self, sensor: str) -> int:
-        """The index of a mount's unknowns."""
-        return 6 * list(self.mounts).index(sensor)
-
     def pose(self, time: float) -> np.ndarray:
         """T_odom_body."""
         return pose_at(self.spline, time)
@@ -85,27 +74,29 @@ class Window:
         """T_odom_sensor while the scan was taken."""
         return sweep_of(self.spline, scan.first, scan.last, self.mount(scan))
 
-    def calibrate(self, sensor: str, mount: Mount) -> None:
-        """Make a sensor's mount an unknown."""
+    def add_mount(self, sensor: str, pose: np.ndarray, covariance: np.ndarray) -> None:
+        """Make a sensor's T_body_sensor an unknown."""
         at = [self.knots_start] * 6
+        self.mounts[sensor] = pose
         self.information = np.insert(np.insert(self.information, at, 0, 0), at, 0, 1)
-        self.information[at[0] : at[0] + 6, at[0] : at[0] + 6] = np.linalg.inv(mount.covariance)
+        self.information[self._mount(sensor), self._mount(sensor)] = np.linalg.inv(covariance)
         self.offset = np.insert(self.offset, at, 0)
-        self.mounts[sensor] = mount.pose
 
-    def loosen_mount(self, sensor: str, variances: np.ndarray) -> None:
-        """Add these variances to a mount's."""
-        mount = slice(self.mount_start(sensor), self.mount_start(sensor) + 6)
-        ties = self.information[mount]
-        through = lapack.dposv(ties[:, mount] + np.diag(1 / variances), ties)[1]
+    def adjust_mount(self, sensor: str, twist: np.ndarray, variances: np.ndarray) -> None:
+        """Move a mount, and what is believed of it along with it; and believe that less."""
+        pose, ties = self.mounts[sensor], self.information[self._mount(sensor)]
+        self.mounts[sensor] = moved(pose, twist * self._movable, pose[:3, 3].copy())
+        through = lapack.dposv(ties[:, self._mount(sensor)] + np.diag(1 / variances), ties)[1]
         self.information = self.information - ties.T @ through
 
     def cover(self, scan: Prepared, period: float, spacing: float) -> None:
         """Add the knots that a scan needs, no closer together than `spacing`."""
-        if scan.first - self.spline.times[-1] > (scan.last - scan.first) / 2 > _SHORTEST_SEGMENT:
-            self._extend(scan.first, period)
+        sweep = scan.last - scan.first
+        if scan.first - self.spline.times[-1] > sweep / 2 > _SHORTEST_SEGMENT:
+            self._extend(scan.first, sweep)
         if scan.last > self.spline.times[-1] + _OVERHANG * period:
-            self._extend(max(scan.last, self.spline.times[-1] + spacing), period)
+            usual = sweep if sweep / 2 > _SHORTEST_SEGMENT else period
+            self._extend(max(scan.last, self.spline.times[-1] + spacing), usual)
 
     def _extend(self, time: float, period: float) -> None:
         """Add a knot, where the motion so far leads."""
@@ -135,6 +126,10 @@ class Window:
         self.offset = self.offset[rest]
         self.spline = Spline(*(column[1:].copy() for column in self.spline))
         self.first_knot += 1
+
+    def lean_on_wheels(self, axes: np.ndarray | bool) -> None:
+        """Loosen inertia on those of a twist's axes that the scans leave to the wheels."""
+        self._acceleration = np.maximum(self._acceleration, motion.LED_BY_WHEELS * axes)
 
     def follow_wheels(
         self, start: float, end: float, step: np.ndarray, sigma: np.ndarray, period: float
@@ -188,9 +183,9 @@ class Window:
         """How the unknowns twist a scan as a whole, about the body in the middle of its sweep."""
         jacobian = self.jacobian(scan.middle)
         if scan.sensor in self.mounts:
-            frame, start = self.pose(scan.middle), self.mount_start(scan.sensor)
+            frame = self.pose(scan.middle)
             frame[:3, 3] = frame[:3, :3] @ self.mounts[scan.sensor][:3, 3]
-            jacobian[:, start : start + 6] = adjoint(frame)
+            jacobian[:, self._mount(scan.sensor)] = adjoint(frame)
         return jacobian
 
     def gain(self, jacobian: np.ndarray) -> np.ndarray:
@@ -201,7 +196,10 @@ class Window:
         """The covariance of the quantities whose Jacobian this is."""
         return jacobian @ self.gain(jacobian)
 
-    def calibrated(self, sensor: str) -> Mount:
-        """A mount as it is now known."""
-        selector = np.eye(6, len(self.offset), self.mount_start(sensor))
-        return Mount(self.mounts[sensor], self.covariance(selector))
+    def mount_covariance(self, sensor: str) -> np.ndarray:
+        """How well a mount is known."""
+        return self.covariance(np.eye(len(self.offset))[self._mount(sensor)])
+
+    def _mount(self, sensor: str) -> slice:
+        start = 6 * list(self.mounts).index(sensor)
+        return slice(start, start + 6)

@@ -1,0 +1,92 @@
+"""The wide search: where else a scan might belong, when the prediction cannot be trusted."""
+
+import math
+
+import numpy as np
+
+from mbga_ros.core.cells import posed
+from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.poses import moved, twist_between
+from mbga_ros.core.screened import feel
+from mbga_ros.mapping.degeneracy import free_directions, without
+from mbga_ros.mapping.tracking import Body
+
+CLEARLY_BETTER = 1.05  # in grip; in a corridor every place fits about as well
+
+_STRIDE = math.radians(20)  # a start converges from about half of it
+_STRIDES = 4
+_SHIFTS = (1.0, -1.0, 2.0, -2.0)  # in the widest cells
+_FINALISTS = 4
+_FASTEST_TURN = 3.0  # rad/s
+_SLACK = 0.2  # of the finest cell
+
+
+def search(
+    body: Body, best: np.ndarray, guesses: list[np.ndarray], most_turn: float = math.inf
+) -> np.ndarray | None:
+    """A pose that fits clearly better than `best`, from starts all around the guesses, or None."""
+    top = max(body.level_for(math.inf), body.bottom)
+    middle, bottom = max(top - 1, body.bottom), max(top - 3, body.bottom)
+    for level in range(bottom, top + 1):
+        body.cells(level)  # before the threads ask for them
+    side = body.field.leaf * 2**top
+    loose = body.spring(side)  # holds only what nothing else does
+
+    def ranked(starts: list[np.ndarray], first: int, last: int) -> list[tuple[float, np.ndarray]]:
+        def settle(index: int) -> tuple[float, np.ndarray]:
+            pose = body.descend(starts[index], first, last, loose)
+            return body.grip(pose, last), pose
+
+        return sorted(in_parallel(settle, len(starts)), key=lambda found: -found[0])
+
+    def distinct(found: list[tuple[float, np.ndarray]]) -> list[np.ndarray]:
+        poses: list[np.ndarray] = []
+        for _, pose in sorted(found, key=lambda each: -each[0]):
+            is_new = all(body.distance(other, pose) > side / 8 for other in [best, *poses])
+            poses += [pose] * (is_new and len(poses) < _FINALISTS)
+        return poses
+
+    turns, shifts, tilts = _strides(body, side, most_turn)
+    apart = guesses[:1] + [each for each in guesses[1:] if body.distance(guesses[0], each) > side]
+    found = ranked(guesses + _stepped(apart, turns + shifts), top, middle)
+    found += ranked(_stepped([best, *distinct(found)], tilts), top, middle)
+    finalists = ranked(distinct(found), middle, bottom)
+    is_better = finalists and finalists[0][0] > CLEARLY_BETTER * body.grip(best, bottom)
+    return finalists[0][1] if is_better else None
+
+
+def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
+    """The twist from `rest` to where a body fits, `seconds` into a run at an unknown speed.
+
+    In a direction that the body leaves free, the twist is zero.
+    """
+    top = max(body.level_for(math.inf), body.bottom)
+    pose = body.descend(body.rest, top, body.bottom, body.spring(body.radius))
+    found = search(body, pose, [body.rest, unmoved], _FASTEST_TURN * seconds)
+    pose = pose if found is None else found
+    cells = posed(body.cells(0), pose)
+    pulls = feel(body.field, cells, _SLACK * body.layout.side)
+    free = free_directions(cells, pulls, pose[:3, 3].copy(), body.radius)
+    return without(free, body.radius) @ twist_between(body.rest, pose)
+
+
+def _strides(body: Body, side: float, most_turn: float) -> tuple[list[np.ndarray], ...]:
+    """Twists that turn, shift and tilt a body, on its own axes: none is known to be up."""
+    cells = body.cells(body.bottom)
+    offsets = cells.centre - np.average(cells.centre, 0, cells.mass)
+    flattest, *wide = np.linalg.eigh(offsets.T * cells.mass @ offsets)[1].T
+    if body.field.dims == 2:
+        flattest, *wide = np.eye(3)[::-1]
+    strides = int(min(most_turn / _STRIDE, _STRIDES))
+    angles = [sign * _STRIDE * count for count in range(1, strides + 1) for sign in (1, -1)]
+    tilts = angles[:2] if body.field.dims == 3 else []
+    return (
+        [np.append(flattest * angle, np.zeros(3)) for angle in angles],
+        [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in _SHIFTS],
+        [np.append(axis * angle, np.zeros(3)) for axis in wide for angle in tilts],
+    )
+
+
+def _stepped(poses: list[np.ndarray], twists: list[np.ndarray]) -> list[np.ndarray]:
+    """Each pose after each twist in its own frame."""
+    return [pose @ moved(np.eye(4), twist, np.zeros(3)) for pose in poses for twist in twists]

@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from mbga_ros.core.kernels import alongside, in_parallel, set_threads
+
+CALLEE = """
+from mbga_ros.core.kernels import kernel
+@kernel
+def answer():
+    return {}
+"""
+CALLER = """
+from mbga_ros.core.kernels import kernel
+from mbga_ros.callee import answer
+@kernel
+def ask():
+    return answer()
+"""
+
+
+def test_a_kernel_compiles_once_and_again_when_its_callee_changes(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    script = f"import mbga_ros; mbga_ros.__path__.append({str(tmp_path)!r})\n"
+    script += "from mbga_ros.caller import ask; print(ask())"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run():
+        command = [sys.executable, "-B", "-c", script]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        return done.stdout.strip(), "Compiling" in done.stderr
+
+    (tmp_path / "callee.py").write_text(CALLEE.format(1))
+    assert [run(), run()] == [("1", True), ("1", False)]
+    (tmp_path / "callee.py").write_text(CALLEE.format(2))
+    assert run() == ("2", True)
+    assert not list(tmp_path.glob("__pycache__/*"))  # so a read-only install works too
+
+
+@pytest.fixture(params=[1, 3])
+def threads(request):
+    set_threads(request.param)
+    yield request.param
+    set_threads(0)
+
+
+def test_jobs_run_on_as_many_threads_as_were_asked_for(threads):
+    everyone = threading.Barrier(threads, timeout=30)
+
+    def job(index):
+        everyone.wait()
+        return index, threading.get_ident()
+
+    indices, workers = zip(*in_parallel(job, 2 * threads), strict=True)
+    assert indices == tuple(range(2 * threads))
+    assert len(set(workers)) == threads
+
+
+def test_a_failing_job_reaches_the_caller(threads):
+    with pytest.raises(ZeroDivisionError):
+        in_parallel(lambda index: 1 / (index - 2), 5)
+    with pytest.raises(ZeroDivisionError), alongside(divmod, 1, 0):
+        pass
