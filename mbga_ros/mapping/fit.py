@@ -23,7 +23,7 @@ class Fit(NamedTuple):
     """Each is from 0 to 1."""
 
     overlap: float  # the share of the scan's mass that lies on sheets
-    grip: float  # likewise, but greatest when the sheets face all ways: a floor fits anywhere
+    grip: float  # on flat ones, and greatest when they face all ways: a floor fits anywhere
     agreement: float  # its grip, over what it would be if all sheets in range were in contact
 
     def is_poor(self, usual: "Fit") -> bool:
@@ -43,10 +43,10 @@ class Fit(NamedTuple):
 
 def fit_of(cells: Cells, pulls: Pulls) -> Fit:
     """Judge the pulls on a scan's cells."""
-    touching, in_range, total = _facing_sums(cells, pulls)
+    touching, in_range, on_sheets, total = _facing_sums(cells, pulls)
     grip, possible = _all_ways(touching), _all_ways(in_range)
     agreement = grip / possible if possible else 0.0
-    return Fit(float(touching.trace()) / total, grip / pulls.dims / total, agreement)
+    return Fit(on_sheets / total, grip / pulls.dims / total, agreement)
 
 
 def _all_ways(facing: np.ndarray) -> float:
@@ -62,14 +62,15 @@ def expected_fit(layout: Layout) -> Fit:
 
 def is_shapeless(layout: Layout, usual: Fit) -> bool:
     """Whether a scan shows too few sheets to track against, as in dust or heavy rain."""
-    return expected_fit(layout).overlap < _SHAPELESS * usual.overlap
+    return expected_fit(layout).grip < _SHAPELESS * usual.grip
 
 
 @kernel
-def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, np.ndarray, float]:
-    """Sums of m n n^T, over the mass in contact and that with a sheet in range; and all mass."""
-    touching, in_range, total = np.zeros((3, 3)), np.zeros((3, 3)), 0.0
+def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Sums of flatness m n n^T, in contact and in range; then the mass in contact, and all."""
+    touching, in_range, on_sheets, total = np.zeros((3, 3)), np.zeros((3, 3)), 0.0, 0.0
     for row in range(len(cells.mass)):
+        on_sheets += cells.mass[row] * pulls.contact[row]
         total += cells.mass[row]
         mass = cells.mass[row] * pulls.flatness[row]
         for a in range(3):
@@ -77,4 +78,4 @@ def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, np.ndarray, fl
                 facing = mass * pulls.normal[row, a] * pulls.normal[row, b]
                 in_range[a, b] += facing
                 touching[a, b] += facing * pulls.contact[row]
-    return touching, in_range, total
+    return touching, in_range, on_sheets, total

@@ -15,7 +15,7 @@ from mbga_ros.mapping.tracking import Body
 from mbga_ros.mapping.window import Window
 
 # In finest cells:
-_WITHIN_REACH = 0.5  # a doubt that the joint alignment takes care of alone
+_WITHIN_REACH = 0.8  # a doubt that the joint alignment takes care of alone
 _RELAY = 0.25  # beyond it, a scan's cells no longer match the field's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
 _UNBENDING = (1, 1, 0, 0)  # the levels, above a body's last, on which a bent sweep is straightened
