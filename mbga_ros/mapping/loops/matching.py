@@ -16,7 +16,7 @@ from mbga_ros.mapping.loops.views import seen_through, sides
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all sheets that seems to face any direction, from noisy normals
 _FREE = 0.05  # with less grip, what holds a direction may be chance
-_LEAST_ERROR = 0.05  # voxels: more cells do not average an alignment's error below this
+_LEAST_ERROR = 0.04  # voxels, at full overlap: more cells do not average a match's error below it
 _ERROR_OF_CONFLICT = 5.0  # voxels: pieces that disagree in part are bent, and so is their match
 _FLAT = 0.005  # voxels by which a planar piece may leave its plane
 _FEWEST_SHEETS = 15.0
@@ -83,8 +83,9 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
     hessian, _ = wrench(cells, pulls, pose[:3, 3].copy())
     disputed = conflict(old, new, pose)
     covariance = _covariance(hessian + _out_of_plane(old), free, voxel)
-    covariance += isotropic(_LEAST_ERROR + _ERROR_OF_CONFLICT * disputed, voxel)
-    return Match(pose, covariance, sheets / all_sheets, max(grips[0], 0.0), disputed, free)
+    overlap = sheets / all_sheets
+    covariance += isotropic(_LEAST_ERROR / overlap**2 + _ERROR_OF_CONFLICT * disputed, voxel)
+    return Match(pose, covariance, overlap, max(grips[0], 0.0), disputed, free)
 
 
 def _out_of_plane(shape: Shape) -> np.ndarray:
