@@ -21,6 +21,7 @@ from mbga_ros.core.search import Search, Trial
 POTENTIALS = ("auto", "published", "screened")
 MASS_KINDS = {"uniform": None, "density": density_masses, "shape": signature_masses}
 _LARGEST = 1e9  # a theta or a weight beyond it changes nothing, but would overflow float32
+_MANY_POINTS = 50_000  # beyond it, cells find a start that saves most of the iterations on points
 _HUBER_RANGE = 1e-9, 1e9  # in radii, likewise
 
 _log = logging.getLogger(__name__)
@@ -132,8 +133,11 @@ def _published(
             mass[rows] *= descent.matches.weight
     huber = HUBER if huber is None else float(np.clip(huber / scene.unit, *_HUBER_RANGE))
     clouds = [own.points for own in scene.sets]
-    poses, outcome = gravitate(clouds, masses, start, scene.dims, theta, huber, descent.tick)
-    return Trial(Path(start).then("published", poses, outcome), judge.contacts(poses), [])
+    path = Path(start)
+    if sum(map(len, clouds)) > _MANY_POINTS and not descent.matches:
+        path = descent.published(path)
+    poses, outcome = gravitate(clouds, masses, path.poses, scene.dims, theta, huber, descent.tick)
+    return Trial(path.then("published", poses, outcome), judge.contacts(poses), [])
 
 
 def _matches(scene: Scene, rows: np.ndarray, weight: float) -> Matches | None:

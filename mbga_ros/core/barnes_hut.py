@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import in_parallel, kernel
+from mbga_ros.core.kernels import in_parallel, inline, kernel
+from mbga_ros.core.poses import Vector, dot
 from mbga_ros.core.tree import COUNT, MASS, MAX_LEVELS, Tree, X, build_tree, level_of
 
 _LANES = 64  # points that walk the tree side by side, each by its own rule, so that sums vectorise
@@ -50,10 +51,23 @@ def joint_tree(points: np.ndarray, masses: np.ndarray, leaf: float, dims: int) -
     return JointTree(tree, corner, points, masses, leaves, levels >= MAX_LEVELS)
 
 
+def walking_order(points: np.ndarray) -> np.ndarray:
+    """An order that makes each group of lanes compact, by halving along the longest axis."""
+    order, spans, axes = np.arange(len(points)), [(0, len(points))], points.T.copy()
+    while spans:
+        first, end = spans.pop()
+        if half := (end - first + _LANES - 1) // (2 * _LANES) * _LANES:
+            part = axes[:, first:end]
+            split = np.argpartition(part[np.ptp(part, axis=1).argmax()], half)
+            part[:], order[first:end] = part.take(split, axis=1), order[first:end][split]
+            spans += [(first, first + half), (first + half, end)]
+    return order
+
+
 def field_sums(joint: JointTree, first: int, end: int, theta: float, huber: float) -> np.ndarray:
     """The sums above, (end - first, 11), for the set `points[first:end]`, which is shadowed.
 
-    It is fastest when points that follow each other lie close together.
+    It is fastest when they are in their `walking_order`.
     """
     # float32 is finest near zero, so measure from the middle of the set.
     middle = joint.points[first:end].mean(0)
@@ -127,53 +141,135 @@ def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sou
 def _walk(
     sources: Sources, points: np.ndarray, theta: np.float32, huber: np.float32, sums: np.ndarray
 ) -> None:
-    """A cell of side s, its centre d away, is one mass if s / d < 1 / theta; else it is opened."""
+    """A cell of side s, its centre d away, is one mass if s / d < 1 / theta; else it is opened.
+
+    A mass from which a whole group of points looks as small is summed once, at their middle, and
+    carried to each by its curvature. Its error too falls as 1 / theta^2, and it saves the log.
+    """
     values, total = sources.values, np.int32(len(sources.after))
-    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
-    lanes, waits_for = np.empty(_AT_POINT + 3 * _LANES, np.float32), np.empty(_LANES, np.int32)
+    lanes, resumes = np.empty(_AT_POINT + 3 * _LANES, np.float32), np.empty(_LANES, np.int32)
+    distant = np.empty(_SUMS)
     for start in range(0, len(points), _LANES):
         used = min(_LANES, len(points) - start)
-        for lane in range(_LANES):
-            waits_for[lane] = 0
-            for column in range(_SUMS):
-                lanes[column * _LANES + lane] = 0
-            for axis in range(3):
-                lanes[_AT_POINT + axis * _LANES + lane] = points[start + min(lane, used - 1), axis]
-        row = np.int32(0)
+        (x, y, z), radius = _load(points[start : start + used], lanes)
+        aloof = max(max(theta, 2.0) * radius, huber + radius)
+        resumes.fill(0)
+        distant.fill(0)
+        row = latest = np.int32(0)
         while row < total:
-            sx, sy, sz, mass = values[row, 0], values[row, 1], values[row, 2], values[row, 3]
-            cx, cy, cz = values[row, 4], values[row, 5], values[row, 6]
-            opening = (theta * values[row, 7]) * (theta * values[row, 7])
-            past, within, soonest = sources.after[row], np.int32(row + 1), total
-            for lane in range(_LANES):
-                x, y = lanes[_AT_POINT + lane], lanes[_AT_POINT + _LANES + lane]
-                z = lanes[_AT_POINT + 2 * _LANES + lane]
-                far = (x - cx) * (x - cx) + (y - cy) * (y - cy) + (z - cz) * (z - cz) >= opening
-                waiting = waits_for[lane]
-                m = mass if far & (waiting == row) else zero
-                onward = past if far else within
-                waiting = onward if waiting == row else waiting
-                waits_for[lane] = waiting
-                soonest = waiting if waiting < soonest else soonest
-                x, y, z = x - sx, y - sy, z - sz
-                squared = x * x + y * y + z * z
-                linear = squared > huber * huber
-                per_d = one / np.sqrt(squared if linear else huber * huber)
-                w = m * per_d
-                bend = w * per_d * per_d if linear else zero
-                rounded = w * squared - half * m * huber if linear else half * w * squared
-                lanes[POTENTIAL * _LANES + lane] += rounded
-                lanes[WEIGHT * _LANES + lane] += w
-                lanes[SLOPE * _LANES + lane] += w * x
-                lanes[(SLOPE + 1) * _LANES + lane] += w * y
-                lanes[(SLOPE + 2) * _LANES + lane] += w * z
-                lanes[BEND * _LANES + lane] += bend * x * x
-                lanes[(BEND + 1) * _LANES + lane] += bend * x * y
-                lanes[(BEND + 2) * _LANES + lane] += bend * x * z
-                lanes[(BEND + 3) * _LANES + lane] += bend * y * y
-                lanes[(BEND + 4) * _LANES + lane] += bend * y * z
-                lanes[(BEND + 5) * _LANES + lane] += bend * z * z
-            row = soonest
+            opening = theta * values[row, 7]
+            cx, cy, cz = x - values[row, 4], y - values[row, 5], z - values[row, 6]
+            gap = (x - values[row, 0], y - values[row, 1], z - values[row, 2])
+            to_centre = cx * cx + cy * cy + cz * cz
+            if opening > radius and to_centre < (opening - radius) ** 2:
+                row += 1
+            elif (
+                latest <= row and to_centre >= (opening + radius) ** 2 and dot(gap, gap) > aloof**2
+            ):
+                _add_distant(distant, gap, values[row, 3], huber)
+                row = sources.after[row]
+            else:
+                row, latest = _visit(sources, np.int32(row), opening, huber, lanes, resumes)
         for lane in range(used):
             for column in range(_SUMS):
-                sums[start + lane, column] = lanes[column * _LANES + lane]
+                sums[start + lane, column] = lanes[column * _LANES + lane] + distant[column]
+            point = points[start + lane]
+            _carry(distant, (point[0] - x, point[1] - y, point[2] - z), sums[start + lane])
+
+
+@inline
+def _load(points: np.ndarray, lanes: np.ndarray) -> tuple[Vector, float]:
+    """Put a group in the lanes, with empty sums. Return its middle and its radius."""
+    x = y = z = squared = 0.0
+    for lane in range(_LANES):
+        point = min(lane, len(points) - 1)
+        x, y, z = x + points[point, 0], y + points[point, 1], z + points[point, 2]
+        for column in range(_SUMS):
+            lanes[column * _LANES + lane] = 0
+        for axis in range(3):
+            lanes[_AT_POINT + axis * _LANES + lane] = points[point, axis]
+    x, y, z = x / _LANES, y / _LANES, z / _LANES
+    for point in range(len(points)):
+        arm = (points[point, 0] - x, points[point, 1] - y, points[point, 2] - z)
+        squared = max(squared, dot(arm, arm))
+    return (x, y, z), math.sqrt(squared)
+
+
+@inline
+def _visit(
+    sources: Sources,
+    row: np.int32,
+    opening: np.float32,
+    huber: np.float32,
+    lanes: np.ndarray,
+    resumes: np.ndarray,
+) -> tuple[np.int32, np.int32]:
+    """Let each lane use or open a source. One that uses it rests until the row in `resumes`.
+
+    Return the next row that any lane needs, and the row from which none rests.
+    """
+    values, past = sources.values, sources.after[row]
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+    sx, sy, sz, mass = values[row, 0], values[row, 1], values[row, 2], values[row, 3]
+    cx, cy, cz = values[row, 4], values[row, 5], values[row, 6]
+    soonest, latest = np.int32(len(values)), np.int32(0)
+    for lane in range(_LANES):
+        x, y = lanes[_AT_POINT + lane], lanes[_AT_POINT + _LANES + lane]
+        z = lanes[_AT_POINT + 2 * _LANES + lane]
+        to_centre = (x - cx) * (x - cx) + (y - cy) * (y - cy) + (z - cz) * (z - cz)
+        resume = resumes[lane]
+        uses = (to_centre >= opening * opening) & (resume <= row)
+        m = mass if uses else zero
+        resumes[lane] = resume = past if uses else resume
+        soonest = resume if resume < soonest else soonest
+        latest = resume if resume > latest else latest
+        x, y, z = x - sx, y - sy, z - sz
+        squared = x * x + y * y + z * z
+        linear = squared > huber * huber
+        per_d = one / np.sqrt(squared if linear else huber * huber)
+        w = m * per_d
+        bend = w * per_d * per_d if linear else zero
+        rounded = w * squared - half * m * huber if linear else half * w * squared
+        lanes[POTENTIAL * _LANES + lane] += rounded
+        lanes[WEIGHT * _LANES + lane] += w
+        lanes[SLOPE * _LANES + lane] += w * x
+        lanes[(SLOPE + 1) * _LANES + lane] += w * y
+        lanes[(SLOPE + 2) * _LANES + lane] += w * z
+        lanes[BEND * _LANES + lane] += bend * x * x
+        lanes[(BEND + 1) * _LANES + lane] += bend * x * y
+        lanes[(BEND + 2) * _LANES + lane] += bend * x * z
+        lanes[(BEND + 3) * _LANES + lane] += bend * y * y
+        lanes[(BEND + 4) * _LANES + lane] += bend * y * z
+        lanes[(BEND + 5) * _LANES + lane] += bend * z * z
+    return max(soonest, np.int32(row + 1)), latest
+
+
+@inline
+def _add_distant(sums: np.ndarray, gap: Vector, mass: float, huber: np.float32) -> None:
+    x, y, z = gap
+    d = math.sqrt(dot(gap, gap))
+    w = mass / d
+    bend = w / (d * d)
+    sums[POTENTIAL] += mass * (d - huber / 2)
+    sums[WEIGHT] += w
+    sums[SLOPE] += w * x
+    sums[SLOPE + 1] += w * y
+    sums[SLOPE + 2] += w * z
+    sums[BEND] += bend * x * x
+    sums[BEND + 1] += bend * x * y
+    sums[BEND + 2] += bend * x * z
+    sums[BEND + 3] += bend * y * y
+    sums[BEND + 4] += bend * y * z
+    sums[BEND + 5] += bend * z * z
+
+
+@inline
+def _carry(middle: np.ndarray, arm: Vector, sums: np.ndarray) -> None:
+    """Add how the sums at a group's middle change along `arm`, to second order in the potential."""
+    xx, xy, xz = middle[BEND], middle[BEND + 1], middle[BEND + 2]
+    yy, yz, zz = middle[BEND + 3], middle[BEND + 4], middle[BEND + 5]
+    bent = (dot((xx, xy, xz), arm), dot((xy, yy, yz), arm), dot((xz, yz, zz), arm))
+    for axis in range(3):
+        change = middle[WEIGHT] * arm[axis] - bent[axis]
+        sums[SLOPE + axis] += change
+        sums[POTENTIAL] += (middle[SLOPE + axis] + change / 2) * arm[axis]

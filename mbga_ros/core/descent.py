@@ -71,7 +71,8 @@ class Descent:
         )
         dims = self.ensemble.dims
         return path.then(
-            "published", *gravitate(sets, masses, path.poses, dims, _ROUGH_THETA, HUBER, self.tick)
+            "published, on cells",
+            *gravitate(sets, masses, path.poses, dims, _ROUGH_THETA, HUBER, self.tick),
         )
 
     def matched(self, path: Path, matches: Matches) -> Path:

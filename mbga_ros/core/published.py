@@ -6,9 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from mbga_ros.core.barnes_hut import BEND, POTENTIAL, SLOPE, WEIGHT, field_sums, joint_tree
-from mbga_ros.core.kernels import kernel
-from mbga_ros.core.neighbours import build_index, leaf_side
+from mbga_ros.core.barnes_hut import (
+    BEND,
+    POTENTIAL,
+    SLOPE,
+    WEIGHT,
+    field_sums,
+    joint_tree,
+    walking_order,
+)
+from mbga_ros.core.kernels import in_parallel, kernel
+from mbga_ros.core.neighbours import leaf_side
 from mbga_ros.core.poses import cross, dot, moved, transformed, twist_scale
 from mbga_ros.core.solver import Outcome, System, minimise
 
@@ -45,17 +53,17 @@ def gravitate(
     Each iteration builds one tree, and each set in turn takes an LM step in it. The energies
     returned are divided by the sum of m_p m_q, which makes them a mean distance.
     """
-    leaf = min(leaf_side(points, dims, _LEAF_CROWD, _LEAF_SHARE) for points in sets)
-    # In the order of their own tree, points that walk together are neighbours.
-    filed = [build_index(p, m, leaf, 12, dims) for p, m in zip(sets, masses, strict=True)]
-    weights = [m[index.rows] for m, index in zip(masses, filed, strict=True)]
-    centres = [m @ index.points / m.sum() for m, index in zip(weights, filed, strict=True)]
+    leaf = min(in_parallel(lambda i: leaf_side(sets[i], dims, _LEAF_CROWD, _LEAF_SHARE), len(sets)))
+    orders = in_parallel(lambda i: walking_order(sets[i]), len(sets))
+    sets = [points[order] for points, order in zip(sets, orders, strict=True)]
+    weights = [mass[order] for mass, order in zip(masses, orders, strict=True)]
+    centres = [m @ points / m.sum() for m, points in zip(weights, sets, strict=True)]
     totals = np.array([m.sum() for m in weights])
     ends = np.cumsum([0, *map(len, sets)])
     poses, all_masses = np.array(poses), np.concatenate(weights)
     energies, gain, last = [], 1.0, np.zeros(6 * len(sets))
     for _ in range(_ITERATIONS):
-        placed = [transformed(pose, index.points) for pose, index in zip(poses, filed, strict=True)]
+        placed = [transformed(pose, points) for pose, points in zip(poses, sets, strict=True)]
         joint = joint_tree(np.vstack(placed), all_masses, leaf, dims)
         before, energy = poses.copy(), 0.0
         for body, points in enumerate(placed):
@@ -67,6 +75,7 @@ def gravitate(
             poses[body], outcome = _step(poses[body], pivot, pull, share, dims)
             energy += pull.energy
             tick("published")
+        del joint  # or two trees would be held at once
         energies.append(energy / (totals @ (totals.sum() - totals)))
         # The tree's error drags all sets along together, which is no progress: undo it.
         poses = before[0] @ np.linalg.inv(poses[0]) @ poses
