@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mbga_ros.core.cells import Cells, posed
-from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.kernels import in_parallel, kernel
 from mbga_ros.core.poses import adjoint, inverse, moved, transformed, twist_between, twist_scale
 from mbga_ros.core.screened import feel, overlap, wrench
 from mbga_ros.core.solver import Outcome, System, minimise
@@ -48,13 +48,11 @@ def attract(
     """
 
     def linearise() -> System:
-        placed = posed(cells, pose)
-        pulls = feel(field, placed, slack)
-        hessian, gradient = wrench(placed, pulls, pose[:3, 3].copy())
+        hessian, gradient, touching = _pull_on(field, cells, pose, float(slack))
         if stiffness is not None and rest is not None:
             hessian += stiffness
             gradient += stiffness @ twist_between(rest, pose)
-        return System(hessian, gradient, -overlap(placed, pulls))
+        return System(hessian, gradient, -touching)
 
     def move(step: np.ndarray) -> None:
         nonlocal pose
@@ -62,6 +60,17 @@ def attract(
 
     outcome = minimise(linearise, move, twist_scale(radius), side, side / 50, iterations)
     return pose, outcome
+
+
+@kernel
+def _pull_on(
+    field: Tree, cells: Cells, pose: np.ndarray, slack: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The wrench on a posed body, and its overlap, in one call: a search makes hundreds."""
+    placed = posed(cells, pose)
+    pulls = feel(field, placed, slack)
+    hessian, gradient = wrench(placed, pulls, pose[:3, 3].copy())
+    return hessian, gradient, overlap(placed, pulls)
 
 
 def pair_system(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.tree import COUNT, MASS, TAG, XX, Tree, X, level_of
 
 _PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))  # the order of `Cells.spread`
@@ -20,7 +20,7 @@ class Cells(NamedTuple):
     tag: np.ndarray  # the mean of its points' tags
 
 
-@kernel
+@brief
 def cut(tree: Tree, finest: int, crowd: float) -> Cells:
     """Open each cell that holds at least `crowd` points, down to the level `finest`.
 
@@ -51,7 +51,7 @@ def cut(tree: Tree, finest: int, crowd: float) -> Cells:
     return Cells(centre, spread, mass, levels, tag)
 
 
-@kernel
+@brief
 def posed(cells: Cells, pose: np.ndarray) -> Cells:
     """The cells under a rigid pose: centre R c + t, spread R C R^T."""
     centre, spread = np.empty_like(cells.centre), np.empty_like(cells.spread)

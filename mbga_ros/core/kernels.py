@@ -29,13 +29,18 @@ _log = logging.getLogger(__name__)
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, without the GIL, and keep the result on disk."""
-    return _compile(function)
+    return _compile(function, nogil=True)
+
+
+def brief(function: Function) -> Function:
+    """Like `kernel`, for microseconds of work. It keeps the GIL, which costs more to win back."""
+    return _compile(function, nogil=False)
 
 
 def inline(function: Function) -> Function:
     """Like `kernel`, for a small function in a hot loop. It cannot make arrays."""
     # Without the runtime, numba does not count array references, atomically, at every call.
-    return _compile(function, forceinline=True, _nrt=False)
+    return _compile(function, nogil=True, forceinline=True, _nrt=False)
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -44,7 +49,7 @@ def _compile(function: Function, **options: Any) -> Function:
     numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     try:
         decorate = numba.njit(
-            cache=bool(folder), nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options
+            cache=bool(folder), fastmath=_FAST_MATH, error_model="numpy", **options
         )
         return cast(Function, decorate(function))
     finally:

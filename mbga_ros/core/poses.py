@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.kernels import brief, inline
 
 Vector = tuple[float, float, float]
 
@@ -26,7 +26,7 @@ def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@brief
 def turn(axis: Vector, v: Vector) -> Vector:
     """Rodrigues: v + sin(a)/a (w x v) + (1 - cos a)/a^2 (w x (w x v)), with w = axis, a = |w|."""
     squared = dot(axis, axis)
@@ -45,7 +45,7 @@ def turn(axis: Vector, v: Vector) -> Vector:
     )
 
 
-@kernel
+@brief
 def rotation_between(start: np.ndarray, end: np.ndarray) -> Vector:
     """The rotation vector w with R_end = exp(w) R_start, for two poses."""
     trace = sine_x = sine_y = sine_z = 0.0
@@ -69,7 +69,7 @@ def rotation_between(start: np.ndarray, end: np.ndarray) -> Vector:
     return gain * axis[0], gain * axis[1], gain * axis[2]
 
 
-@kernel
+@brief
 def moved(pose: np.ndarray, twist: np.ndarray, pivot: np.ndarray) -> np.ndarray:
     """`pose`, turned by twist[:3] about `pivot` and shifted by twist[3:], in its parent frame."""
     axis = (twist[0], twist[1], twist[2])
@@ -82,7 +82,7 @@ def moved(pose: np.ndarray, twist: np.ndarray, pivot: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
+@brief
 def twist_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The twist about `start`'s own position that moves it to `end`."""
     twist = np.empty(6)
@@ -92,7 +92,7 @@ def twist_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     return twist
 
 
-@kernel
+@brief
 def inverse(pose: np.ndarray) -> np.ndarray:
     """T_b_a from T_a_b."""
     result = np.zeros((4, 4))
@@ -104,7 +104,7 @@ def inverse(pose: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
+@brief
 def adjoint(pose: np.ndarray) -> np.ndarray:
     """The 6x6 matrix taking a twist about frame b's origin to one about frame a's, for T_a_b."""
     result = np.zeros((6, 6))

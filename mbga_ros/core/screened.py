@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.kernels import brief, inline, kernel
 from mbga_ros.core.poses import Vector, cross, dot
 from mbga_ros.core.tree import MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
 
@@ -169,7 +169,7 @@ def lever(cells: Cells, pulls: Pulls, row: int, pivot: np.ndarray) -> Spread:
     return cross((centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height), n) + n
 
 
-@kernel
+@brief
 def wrench(cells: Cells, pulls: Pulls, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pulls on a rigid body, summed into H = sum w j j^T and g = sum w r j."""
     hessian, gradient = np.zeros((6, 6)), np.zeros(6)
@@ -184,7 +184,7 @@ def wrench(cells: Cells, pulls: Pulls, pivot: np.ndarray) -> tuple[np.ndarray, n
     return hessian, gradient
 
 
-@kernel
+@brief
 def overlap(cells: Cells, pulls: Pulls) -> float:
     """The share of the cells' mass that lies on the tree's sheets, 0 to 1."""
     touching = total = 0.0

@@ -54,7 +54,7 @@ def minimise(
         energies.append(system.energy)
         step = lm_step(system, scale, reach)
         move(step)
-        if np.abs(step * scale).max() <= tolerance:
+        if max(np.abs(step * scale).tolist()) <= tolerance:
             return Outcome(True, energies, system)
     return Outcome(False, energies, system)
 
@@ -62,27 +62,30 @@ def minimise(
 def lm_step(system: System, scale: np.ndarray, reach: float) -> np.ndarray:
     """The least damped step that stays within `reach`."""
     gradient = system.gradient / scale
-    if not gradient.any():
+    if not np.count_nonzero(gradient):
         return gradient
-    if sparse.issparse(system.hessian):
-        shrink = sparse.diags(1 / scale)
-        return _sparse_step(shrink @ system.hessian @ shrink, gradient, reach) / scale
-    return _dense_step(system.hessian / scale / scale[:, None], gradient, reach) / scale
+    if isinstance(system.hessian, np.ndarray):
+        return _dense_step(system.hessian / (scale * scale[:, None]), gradient, reach) / scale
+    shrink = sparse.diags(1 / scale)
+    return _sparse_step(shrink @ system.hessian @ shrink, gradient, reach) / scale
 
 
 def _dense_step(hessian: np.ndarray, gradient: np.ndarray, reach: float) -> np.ndarray:
     """MINPACK's step on the square-root system |R x + z|^2, with H = R^T R and g = R^T z."""
     size = len(gradient)
-    damping = _LEAST_DAMPING * hessian.diagonal().max()
+    damping = _LEAST_DAMPING * max(hessian.diagonal().tolist())
     while 0 < damping < np.inf:
         hessian.flat[:: size + 1] += damping
-        root, failed = lapack.dpotrf(hessian)
+        root, undamped, failed = lapack.dposv(hessian, -gradient)
         if not failed:
             break
         damping *= _DAMPING_GROWTH
     else:
         raise FloatingPointError("the energy has no finite curvature")
-    target = lapack.dtrtrs(root, gradient, trans=1)[0]
+    if undamped @ undamped <= reach**2:
+        return undamped  # as MINPACK would, after factorising again
+    root = np.triu(root)
+    target = -root @ undamped
     with _MINPACK:
         # From zero, `factor` is the trust radius. ftol=1 stops after one step: weights are stale.
         return leastsq(

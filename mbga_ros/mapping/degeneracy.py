@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import IN_PLANE, cross, dot, twist_scale
 from mbga_ros.core.screened import Pulls, lever, wrench
 
@@ -39,7 +39,7 @@ def free_axes(free: np.ndarray, radius: float) -> np.ndarray:
     return np.linalg.norm(free.T * twist_scale(radius), axis=0) > _FREE_SHARE
 
 
-@kernel
+@brief
 def _facing(cells: Cells, pulls: Pulls, pivot: np.ndarray, twist: np.ndarray) -> float:
     """The mass of the flat sheets in contact which a twist would move along their normals."""
     total = 0.0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.tree import (
     COUNT,
     MASS,
@@ -116,7 +116,7 @@ class Field:
         self.sway, self._touched, self._tidied = sway, touched, self._mileage
 
 
-@kernel
+@brief
 def _centres(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's centre of mass and mean tag."""
     centres, tags = np.empty((tree.size[0], 3)), np.empty(tree.size[0])

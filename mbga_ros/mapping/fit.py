@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.screened import Pulls, feel
 from mbga_ros.mapping.layout import Layout
 
@@ -65,7 +65,7 @@ def is_shapeless(layout: Layout, usual: Fit) -> bool:
     return expected_fit(layout).grip < _SHAPELESS * usual.grip
 
 
-@kernel
+@brief
 def _facing_sums(cells: Cells, pulls: Pulls) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Sums of flatness m n n^T, in contact and in range; then the mass in contact, and all."""
     touching, in_range, on_sheets, total = np.zeros((3, 3)), np.zeros((3, 3)), 0.0, 0.0

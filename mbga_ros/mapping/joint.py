@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.poses import twist_scale
 from mbga_ros.core.screened import Pulls, feel, lever
 from mbga_ros.core.solver import System, minimise
@@ -117,7 +117,7 @@ class _Problem:
         return np.vstack([twists, mount])
 
 
-@kernel
+@brief
 def _discount_grazing(cells: Cells, pulls: Pulls, sensor: np.ndarray) -> None:
     """Weaken sheets that lie along the ray: range noise turns a lone ring into such a sheet."""
     for row in range(len(cells.mass)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import inverse, moved, twist_between
 from mbga_ros.mapping.spline import KNOT, Spline, coasted
 from mbga_ros.mapping.thinning import Prepared
@@ -108,7 +108,7 @@ def first_acceleration(rates: np.ndarray) -> np.ndarray:
     return _CALMEST if (np.abs(rates) < _AT_REST).all() else _USUAL
 
 
-@kernel
+@brief
 def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
     """The acceleration to allow for after the last knot, whose own rates are still soft."""
     result, times, rates = allowed.copy(), spline.times, spline.rates
@@ -122,7 +122,7 @@ def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
     return result
 
 
-@kernel
+@brief
 def inertia(seconds: float, period: float, acceleration: np.ndarray) -> np.ndarray:
     """(24, 24) information that ties two knots, when white noise drives the rates.
 
@@ -140,7 +140,7 @@ def inertia(seconds: float, period: float, acceleration: np.ndarray) -> np.ndarr
     return result
 
 
-@kernel
+@brief
 def with_wheels(
     information: np.ndarray, offset: np.ndarray, rows: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

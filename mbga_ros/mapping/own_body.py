@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import twist_between, twist_scale
 from mbga_ros.mapping.thinning import Prepared
 
@@ -49,7 +49,7 @@ class OwnBody:
         _count(self._looks, self._bins)
 
 
-@kernel
+@brief
 def _bins_of(points: np.ndarray, reach: float) -> np.ndarray:
     bins, per_metre = np.empty(len(points), np.int32), _BINS / (2 * reach) * 0.999999
     for index in range(len(points)):
@@ -61,7 +61,7 @@ def _bins_of(points: np.ndarray, reach: float) -> np.ndarray:
     return bins
 
 
-@kernel
+@brief
 def _count(looks: np.ndarray, bins: np.ndarray) -> None:
     """One up for each occupied bin, and one down for each empty one."""
     change = np.full(len(looks), -1, np.int8)

@@ -10,7 +10,7 @@ from mbga_ros.mapping.fit import Fit
 from mbga_ros.mapping.joint import Alignment, align_window
 from mbga_ros.mapping.layout import Layout, lay_out
 from mbga_ros.mapping.members import Members
-from mbga_ros.mapping.search import CLEARLY_BETTER, search
+from mbga_ros.mapping.search import CLEARLY_BETTER, FAR, NEAR, search
 from mbga_ros.mapping.tracking import Body
 from mbga_ros.mapping.window import Window
 
@@ -46,7 +46,7 @@ class Registration:
             other = self._unbend(pose, turning)
             if other.fit.grip > CLEARLY_BETTER * best.fit.grip:
                 best, reached = other, window.state()
-            if not best.fit.is_poor(usual):
+            if not best.fit.is_poor(usual) and not math.isinf(doubt):
                 break
             window.restore(self.predicted)
             self._sync()
@@ -57,7 +57,9 @@ class Registration:
         """Other poses to try, each with whether the body turns during the sweep as predicted."""
         window, body, scan = self._window, self._body, self._layout.scan
         reached = window.pose(scan.middle)
-        found = search(body, reached, [body.rest, unmoved])
+        if (found := search(body, reached, [body.rest, unmoved], NEAR)) is not None:
+            yield found, True
+        found = search(body, reached, [body.rest, unmoved], FAR)
         if found is not None or scan.timed:
             yield reached if found is None else found, True
         if scan.timed:
@@ -65,7 +67,7 @@ class Registration:
             still.poses[:] = body.rest @ window.mount(scan)
             if self._layout.change_to(still)[1] > 1:
                 body = Body(self._field.tree, lay_out(scan, still, self._layout.scale), body.rest)
-                found = search(body, reached, [unmoved, body.rest])
+                found = search(body, reached, [unmoved, body.rest], FAR)
                 yield reached if found is None else found, False
 
     def _unbend(self, pose: np.ndarray, turning: bool) -> Alignment:

@@ -1,6 +1,7 @@
 """The wide search: where else a scan might belong, when the prediction cannot be trusted."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,27 @@ from mbga_ros.mapping.tracking import Body
 CLEARLY_BETTER = 1.05  # in grip; in a corridor every place fits about as well
 
 _STRIDE = math.radians(20)  # a start converges from about half of it
-_STRIDES = 4
-_SHIFTS = (1.0, -1.0, 2.0, -2.0)  # in the widest cells
 _FINALISTS = 4
 _FASTEST_TURN = 3.0  # rad/s
+_GOOD_START = 0.7  # of the grip that a scan has on itself
 _SLACK = 0.2  # of the finest cell
 
 
+class Reach(NamedTuple):
+    """How far a search goes from its guesses."""
+
+    strides: int  # of turning, each way
+    shifts: tuple[float, ...]  # in the widest cells
+    tilts: bool
+
+
+# Most poor fits are a sharp turn, which is found at a fifth of the cost.
+NEAR = Reach(2, (), False)
+FAR = Reach(4, (1.0, -1.0, 2.0, -2.0), True)
+
+
 def search(
-    body: Body, best: np.ndarray, guesses: list[np.ndarray], most_turn: float = math.inf
+    body: Body, best: np.ndarray, guesses: list[np.ndarray], reach: Reach
 ) -> np.ndarray | None:
     """A pose that fits clearly better than `best`, from starts all around the guesses, or None."""
     top = max(body.level_for(math.inf), body.bottom)
@@ -43,10 +56,10 @@ def search(
         poses: list[np.ndarray] = []
         for _, pose in sorted(found, key=lambda each: -each[0]):
             is_new = all(body.distance(other, pose) > side / 8 for other in [best, *poses])
-            poses += [pose] * (is_new and len(poses) < _FINALISTS)
+            poses += [pose] * (is_new and len(poses) < (_FINALISTS if reach.shifts else 1))
         return poses
 
-    turns, shifts, tilts = _strides(body, side, most_turn)
+    turns, shifts, tilts = _strides(body, side, reach)
     apart = guesses[:1] + [each for each in guesses[1:] if body.distance(guesses[0], each) > side]
     found = ranked(guesses + _stepped(apart, turns + shifts), top, middle)
     found += ranked(_stepped([best, *distinct(found)], tilts), top, middle)
@@ -62,27 +75,32 @@ def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
     """
     top = max(body.level_for(math.inf), body.bottom)
     pose = body.descend(body.rest, top, body.bottom, body.spring(body.radius))
-    found = search(body, pose, [body.rest, unmoved], _FASTEST_TURN * seconds)
-    pose = pose if found is None else found
+    strides = min(int(_FASTEST_TURN * seconds / _STRIDE), NEAR.strides)
+    own = Body(body.layout.tree, body.layout, body.rest).grip(body.rest, body.bottom)
+    # Always try the shifts: a LiDAR's rings look alike wherever it is, so rest fits too.
+    for reach in (Reach(strides, FAR.shifts, False), FAR):
+        found = search(body, pose, [body.rest, unmoved], reach)
+        pose = pose if found is None else found
+        if body.grip(pose, body.bottom) > _GOOD_START * own:
+            break
     cells = posed(body.cells(0), pose)
     pulls = feel(body.field, cells, _SLACK * body.layout.side)
     free = free_directions(cells, pulls, pose[:3, 3].copy(), body.radius)
     return without(free, body.radius) @ twist_between(body.rest, pose)
 
 
-def _strides(body: Body, side: float, most_turn: float) -> tuple[list[np.ndarray], ...]:
+def _strides(body: Body, side: float, reach: Reach) -> tuple[list[np.ndarray], ...]:
     """Twists that turn, shift and tilt a body, on its own axes: none is known to be up."""
     cells = body.cells(body.bottom)
     offsets = cells.centre - np.average(cells.centre, 0, cells.mass)
     flattest, *wide = np.linalg.eigh(offsets.T * cells.mass @ offsets)[1].T
     if body.field.dims == 2:
         flattest, *wide = np.eye(3)[::-1]
-    strides = int(min(most_turn / _STRIDE, _STRIDES))
-    angles = [sign * _STRIDE * count for count in range(1, strides + 1) for sign in (1, -1)]
-    tilts = angles[:2] if body.field.dims == 3 else []
+    angles = [sign * _STRIDE * count for count in range(1, reach.strides + 1) for sign in (1, -1)]
+    tilts = angles[:2] if reach.tilts and body.field.dims == 3 else []
     return (
         [np.append(flattest * angle, np.zeros(3)) for angle in angles],
-        [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in _SHIFTS],
+        [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in reach.shifts],
         [np.append(axis * angle, np.zeros(3)) for axis in wide for angle in tilts],
     )
 

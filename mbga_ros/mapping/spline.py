@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.kernels import brief, inline, kernel
 from mbga_ros.core.poses import cross, inverse, moved, turn, twist_between
 
 KNOT = 12
@@ -50,7 +50,7 @@ def blend(times: np.ndarray, time: float) -> tuple[int, tuple[float, float, floa
     return knot, (1 - onward, s * (1 - s) ** 2 * length, onward, s * s * (s - 1) * length)
 
 
-@kernel
+@brief
 def pose_at(spline: Spline, time: float) -> np.ndarray:
     """T_odom_body at `time`."""
     knot, weights = blend(spline.times, time)
@@ -62,7 +62,7 @@ def pose_at(spline: Spline, time: float) -> np.ndarray:
     return moved(start, twist, start[:3, 3].copy())
 
 
-@kernel
+@brief
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """T_a @ T_b, without a call into BLAS."""
     result = np.zeros((4, 4))
@@ -73,7 +73,7 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return result
 
 
-@kernel
+@brief
 def sweep_of(spline: Spline, first: float, last: float, mount: np.ndarray) -> Sweep:
     """T_odom_sensor from time `first` to `last`, for a sensor at T_body_sensor."""
     steps = _SWEEP_STEPS if last > first else 1
@@ -86,7 +86,7 @@ def sweep_of(spline: Spline, first: float, last: float, mount: np.ndarray) -> Sw
     return Sweep(first, last, poses)
 
 
-@kernel
+@brief
 def change_between(before: Sweep, after: Sweep, radius: float) -> tuple[Sweep, float]:
     """What takes points placed by one sweep to the other, and how far it moves one at `radius`."""
     poses, farthest = np.empty_like(before.poses), 0.0
@@ -122,7 +122,7 @@ def carried(sweep: Sweep, points: np.ndarray, times: np.ndarray, stamp: float) -
     return result
 
 
-@kernel
+@brief
 def shift_knots(spline: Spline, change: np.ndarray) -> None:
     """Apply 12 numbers to each knot, in place."""
     for knot in range(len(spline.times)):
@@ -135,7 +135,7 @@ def shift_knots(spline: Spline, change: np.ndarray) -> None:
             spline.rates[knot, k] += change[at + 6 + k]
 
 
-@kernel
+@brief
 def coasted(pose: np.ndarray, rates: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
     """The pose and rates after going on for a while along the same arc."""
     half = (rates[0] * seconds / 2, rates[1] * seconds / 2, rates[2] * seconds / 2)
@@ -147,7 +147,7 @@ def coasted(pose: np.ndarray, rates: np.ndarray, seconds: float) -> tuple[np.nda
     return moved(pose, twist, pose[:3, 3].copy()), after
 
 
-@kernel
+@brief
 def pose_jacobian(times: np.ndarray, time: float) -> np.ndarray:
     """(6, 12 K): the twist of the pose at `time`, about its position, for a change of the knots."""
     jacobian = np.zeros((6, KNOT * len(times)))
@@ -158,7 +158,7 @@ def pose_jacobian(times: np.ndarray, time: float) -> np.ndarray:
     return jacobian
 
 
-@kernel
+@brief
 def about_pivot(spline: Spline, pivot: np.ndarray) -> np.ndarray:
     """(12 K, 12 K): changes of the knots as twists about one pivot, and their rates of change.
 
