@@ -18,8 +18,8 @@ from mbga_ros.io.outputs import RunFacts, save_run
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.recording import Recording, Skipped
 from mbga_ros.mapping.mapper import Mapper
-from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.mapping.records import MapResult
+from mbga_ros.mapping.warm_up import warm_up
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
 
@@ -79,7 +79,12 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
     mapper = Mapper(recording.parameters, sensors=recording.sensors)
     with StopRequests() as stop, closing(mapper):
         with _timed(timings, "mapping"), closing(tally):
-            _feed(mapper, recording, tally, stop)
+            try:
+                _feed(mapper, recording, tally, stop)
+            except Exception:
+                if tally.used:
+                    _rescue(mapper, recording, name, folder)
+                raise
         if not tally.used:
             if stop.exit_status:
                 raise KeyboardInterrupt
@@ -124,6 +129,14 @@ def _feed(mapper: Mapper, recording: Recording, tally: _Tally, stop: StopRequest
                     tally.skip(sensor, error)
             if stop.exit_status:
                 return
+
+
+def _rescue(mapper: Mapper, recording: Recording, name: str, folder: Path) -> None:
+    """Keep what was mapped before a failure."""
+    warning = "The run failed part way, so this is the map so far."
+    facts = RunFacts(name, recording.frames.base, warnings=[warning], interrupted=True)
+    save_run(folder, mapper.snapshot().result(), recording.parameters, facts)
+    _log.warning("%s It is in %s.", warning, folder)
 
 
 def _finish(mapper: Mapper, stop: StopRequests) -> MapResult:

@@ -22,7 +22,7 @@ from mbga_ros.mapping.spline import about_pivot, blend, carried
 from mbga_ros.mapping.window import Window
 
 _ITERATIONS = 8
-_TOLERANCE = 0.02  # of the finest cell
+_TOLERANCE = 0.04  # of the finest cell
 _FIRST_SLACK = 0.1  # of the finest cell; it halves with each iteration
 _GRAZING = 0.05  # the cosine between ray and normal at which a sheet has half its weight
 

@@ -13,15 +13,15 @@ from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping import output
 from mbga_ros.mapping.admission import Admission
 from mbga_ros.mapping.atlas import Atlas
+from mbga_ros.mapping.intake import Intake
 from mbga_ros.mapping.members import Departure
 from mbga_ros.mapping.odometry import Odometry
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
-from mbga_ros.mapping.scale import UNKNOWN_SCALE, derive_scale
 from mbga_ros.mapping.sensors import Sensor
 from mbga_ros.mapping.snapshot import LOST, Snapshot
 from mbga_ros.mapping.spline import Sweep
-from mbga_ros.mapping.thinning import Prepared, checked_points, thin
+from mbga_ros.mapping.thinning import Prepared
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Mapper:
         self._sensors = {name: Sensor(name) for name in sensors}
         self._background = background
         self._admission = Admission()
-        self._scale = UNKNOWN_SCALE
+        self._intake = Intake(self._parameters, sensors)
         self._odometry: Odometry | None = None
         self._atlas = Atlas(1.0, planar=False, loop_closure=False, background=False)
         self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
@@ -59,18 +59,10 @@ class Mapper:
     def prepare(self, scan: Scan) -> Prepared:
         """The pass over a scan's points. One other thread may call it, to work ahead of `add`."""
         try:
-            points = checked_points(scan)
-            scale = self._scale
-            if scale is UNKNOWN_SCALE:
-                scale = derive_scale(scan, points, self._parameters)
-            prepared = thin(scan, points, scale, self._parameters.masses)
+            return self._intake.prepare(scan)
         except ScanError:
             self._admission.note_unusable(scan.sensor, scan.stamp)
             raise
-        if scale is not self._scale:
-            self._scale = scale
-            _log.info("Mapping with %s.", scale)
-        return prepared
 
     def add(self, scan: Scan | Prepared) -> Estimate:
         """Align a scan and return the pose at its stamp, or skip it by raising ScanError."""
@@ -90,7 +82,9 @@ class Mapper:
             _log.warning(LOST.format(f" at {prepared.stamp:.3f}"))
         window = odometry.window
         self._sweeps[sensor.name] = window.sweep(prepared)
-        self._newest = output.estimate(member, window, self._atlas.correction, self._scale.level)
+        self._newest = output.estimate(
+            member, window, self._atlas.correction, self._intake.scale.level
+        )
         member.seconds = time.perf_counter() - began
         return self._newest
 
@@ -98,12 +92,19 @@ class Mapper:
         """Each live sensor's newest scan, straightened, in the base frame at the last estimate."""
         if self._newest is None:
             return Cloud(np.empty((0, 3), np.float32), sensor=np.empty(0, np.uint8))
-        sensors, base = list(self._sensors.values()), self._scale.level @ self._newest.odometry
+        sensors, base = (
+            list(self._sensors.values()),
+            self._intake.scale.level @ self._newest.odometry,
+        )
         return output.fused_cloud(sensors, self._sweeps, self._newest.stamp, base)
 
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
-        return [output.summary(each, self._scale) for each in self._sensors.values() if each.scans]
+        return [
+            output.summary(each, self._intake.scale)
+            for each in self._sensors.values()
+            if each.scans
+        ]
 
     def snapshot(self) -> Snapshot:
         """The run so far, the scans still in the window included."""
@@ -115,7 +116,9 @@ class Mapper:
             listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
             pending = list(map(output.placed_scan, leaving, listed))
         atlas = self._atlas.snapshot(pending)
-        return Snapshot(atlas, self._scale, self.sensors(), list(self._warnings))
+        return Snapshot(
+            atlas, self._intake.scale, self.sensors(), self._intake.warnings + self._warnings
+        )
 
     def finish(self, refine: bool = True) -> MapResult:
         """End the run. With loop closure on, `refine` first aligns the whole of it jointly."""
@@ -140,7 +143,7 @@ class Mapper:
         self._atlas.close()
 
     def _start(self) -> Odometry:
-        scale, parameters = self._scale, self._parameters
+        scale, parameters = self._intake.scale, self._parameters
         self._atlas = Atlas(scale.voxel, scale.planar, parameters.loop_closure, self._background)
         self._odometry = Odometry(scale, parameters, self._sensors)
         return self._odometry

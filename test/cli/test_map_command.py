@@ -15,6 +15,7 @@ from evo.tools.file_interface import read_tum_trajectory_file
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 
+from mbga_ros import Mapper
 from mbga_ros.cli.main import main
 from mbga_ros.simulation import metrics, recording, scenarios
 from mbga_ros.simulation.layouts import LAYOUTS
@@ -164,3 +165,17 @@ def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     report = json.loads((tmp_path / "report.json").read_text())
     assert report["interrupted"] and 0 < report["scans"]["poses"] < 5000
     assert len((tmp_path / "trajectory.tum").read_text().splitlines()) == report["scans"]["poses"]
+
+
+def test_a_failure_part_way_leaves_the_map_so_far(bag, tmp_path, monkeypatch):
+    add = Mapper.add
+
+    def add_ten(mapper, scan):
+        if sum(sensor.scans for sensor in mapper.sensors()) == 10:
+            raise MemoryError
+        return add(mapper, scan)
+
+    monkeypatch.setattr(Mapper, "add", add_ten)
+    with pytest.raises(MemoryError):
+        main(["map", str(bag), "-o", str(tmp_path)])
+    assert len(np.loadtxt(tmp_path / "trajectory.tum")) == 10

@@ -5,7 +5,9 @@ import pytest
 from mapper_runs import mapped
 
 from mbga_ros import Mapper
+from mbga_ros.errors import ScanError
 from mbga_ros.simulation import metrics, scenarios
+from mbga_ros.simulation.sensors import PlanarScanner, Sensor
 
 
 @pytest.mark.parametrize(("rear_dies", "bar"), [(False, 0.03), (True, 0.05)])
@@ -57,3 +59,20 @@ def test_the_fused_cloud_is_every_sensors_newest_scan_on_the_true_surfaces():
     distances = run.world.distance(fused.points @ truth[:3, :3].T + truth[:3, 3])
     assert set(fused.sensor) == {0, 1, 2}
     assert np.quantile(distances, 0.95) < 0.05
+
+
+@pytest.mark.parametrize(("lidar_starts", "is_planar"), [(0.25, False), (2.0, True)])
+def test_a_planar_scanner_and_a_lidar_share_one_map(lidar_starts, is_planar):
+    sensors = (Sensor(silent=(0.0, lidar_starts)), PlanarScanner(phase=0.02))
+    run = replace(scenarios.indoor(5), sensors=sensors)
+    mapper, skipped = Mapper(sensors=["/points", "/scan"], loop_closure=False), 0
+    for scan in run.scans():
+        try:
+            mapper.add(scan)
+        except ScanError:
+            skipped += 1
+    result = mapper.finish()
+    assert skipped <= 11
+    assert result.sensors[0].planar == is_planar
+    assert any("level slice" in warning for warning in result.warnings) == is_planar
+    assert metrics.ate(result.trajectory.poses, run.truth(result.trajectory.stamps)) < 0.02
