@@ -152,7 +152,7 @@ def _walk(
     for start in range(0, len(points), _LANES):
         used = min(_LANES, len(points) - start)
         (x, y, z), radius = _load(points[start : start + used], lanes)
-        aloof = max(max(theta, 2.0) * radius, huber + radius)
+        aloof = max(max(float(theta), 2.0) * radius, float(huber) + radius)
         resumes.fill(0)
         distant.fill(0)
         row = latest = np.int32(0)

@@ -1,7 +1,7 @@
 """Screened gravity down the levels of the trees, and the published stage that may precede it."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +48,8 @@ class Descent:
     """The ways to move an ensemble. `tick` is told the name of each stage as it goes."""
 
     ensemble: Ensemble
-    matches: Matches | None = None
-    tick: Callable[[str], None] = field(default=lambda stage: None)
+    matches: Matches | None
+    tick: Callable[[str], None]
 
     def scout(self, path: Path, widest: float, last: int) -> Path:
         """Settle a sample of the cells, from the side `widest` down to the level `last`."""

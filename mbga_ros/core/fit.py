@@ -105,7 +105,7 @@ class Judge:
         smaller = min(pair, key=lambda body: self._extents[body][1])
         centre, radius = self._extents[smaller]
         pivot = transformed(poses[smaller], centre)
-        stiffness = sum(self._stiffness(poses, a, b, pivot) for a, b in both_ways([pair])) / 2
+        stiffness = np.mean([self._stiffness(poses, *way, pivot) for way in both_ways([pair])], 0)
         on, near = stiffness[:, 3:, 3:].trace(axis1=1, axis2=2)
         scale = twist_scale(max(radius, self.ensemble.side(self.level)))
         free = [2, 3, 4] if self.ensemble.dims == 2 else list(range(6))

@@ -59,7 +59,9 @@ def _find_partners(ensemble: Ensemble, poses: np.ndarray, everyone: bool) -> lis
         index.points[np.argsort(index.rows) if everyone else spread_rows(len(index.rows), _SAMPLES)]
         for index in ensemble.indexes
     ]
-    result = [_Partners(*np.full((2, len(p)), -1), np.full(len(p), np.nan)) for p in chosen]
+    result = [
+        _Partners(np.full(n, -1), np.full(n, -1), np.full(n, np.nan)) for n in map(len, chosen)
+    ]
     closest = [np.full(len(points), np.inf) for points in chosen]
     for a, b in both_ways(ensemble.neighbours(poses, ensemble.level_of(0.125))):
         other, reach = ensemble.indexes[b], _REACH * ensemble.leaf

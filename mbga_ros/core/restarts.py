@@ -37,7 +37,9 @@ def refit(
         _merged(ensemble, T_b_common @ poses, near_a),
         strict=True,
     )
-    two = Descent(Ensemble(sets, masses, ensemble.dims), tick=lambda _: descent.tick("more starts"))
+    two = Descent(
+        Ensemble(sets, masses, ensemble.dims), None, lambda _: descent.tick("more starts")
+    )
     judge = Judge(two.ensemble)
     given = np.linalg.inv(start[a]) @ start[b]
 

@@ -1,5 +1,6 @@
 """The screened and the automatic alignment: try starts until the sets fit, then finish."""
 
+from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
@@ -49,16 +50,14 @@ class Trial(NamedTuple):
         return other if new[0] > _BETTER * old[0] and new[1] > old[1] else self
 
 
+@dataclass(frozen=True, eq=False)
 class Search:
     """One alignment of an ensemble from `start`."""
 
-    def __init__(self, descent: Descent, judge: Judge, start: np.ndarray, published: bool) -> None:
-        self.descent, self.judge, self.start, self.may_use_published = (
-            descent,
-            judge,
-            start,
-            published,
-        )
+    descent: Descent
+    judge: Judge
+    start: np.ndarray
+    may_use_published: bool
 
     def run(self) -> Trial:
         """Search until all sets fit clearly or the starts run out, and finish the best."""

@@ -31,10 +31,10 @@ def spring_system(
     for column, arms, sign in ((0, here - pivots[0], 1), (6, there - pivots[1], -1)):
         jacobian[:, :, column : column + 3] = sign * np.cross(arms[:, None], np.eye(3))
         jacobian[:, :, column + 3 : column + 6] = sign * np.eye(3)
-    jacobian, gaps = jacobian.reshape(-1, 12), (here - there).ravel()
+    rows, gaps = jacobian.reshape(-1, 12), (here - there).ravel()
     weights = np.repeat(weights, 3)
-    weighted = jacobian.T * weights
-    return System(weighted @ jacobian, weighted @ gaps, weights @ gaps**2 / 2)
+    weighted = rows.T * weights
+    return System(weighted @ rows, weighted @ gaps, weights @ gaps**2 / 2)
 
 
 def match_system(
@@ -137,4 +137,4 @@ def _evidence(ensemble: Ensemble, poses: np.ndarray, pair: Pair) -> tuple[bool, 
     chance = len(gaps) * _SMALL_GAP ** (ensemble.dims - 1)  # on a surface, or in 2D a curve
     fewest = max(_FEWEST_TWINS, 0.03 * len(gaps))
     proven = exact >= fewest or (small >= max(2 * _FEWEST_TWINS, 0.6 * len(gaps)))
-    return proven or small >= 1.2 * chance + 2 * chance**0.5, proven
+    return bool(proven or small >= 1.2 * chance + 2 * chance**0.5), bool(proven)
