@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -32,7 +33,7 @@ ADDED_TIME_BAR, TIME_BAR, MEMORY_BAR = 1.5, 12.0, 1.5
 
 
 class Timed(NamedTuple):
-    """A run, and the seconds that the mapper took; making the scans does not count."""
+    """A run, and its processor time on all threads; making the scans does not count."""
 
     result: MapResult
     seconds: float
@@ -40,18 +41,15 @@ class Timed(NamedTuple):
 
 def mapped(scans: Iterable[Scan], loop_closure: bool) -> Timed:
     """Map with the defaults, skipping what `mbga map` skips."""
-    mapper, seconds = Mapper(loop_closure=loop_closure), 0.0
+    mapper, began = Mapper(loop_closure=loop_closure), time.process_time()
+    making, asked = 0.0, time.thread_time()
     for scan in scans:
-        began = time.perf_counter()
-        try:
+        making += time.thread_time() - asked
+        with suppress(ScanError):
             mapper.add(scan)
-        except ScanError:
-            continue
-        finally:
-            seconds += time.perf_counter() - began
-    began = time.perf_counter()
+        asked = time.thread_time()
     result = mapper.finish()
-    return Timed(result, seconds + time.perf_counter() - began)
+    return Timed(result, time.process_time() - began - making)
 
 
 def cases() -> Iterator[tuple[Recording, float | None]]:

@@ -127,7 +127,7 @@ def warm_up() -> None:
     wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
     corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
     atlas = Atlas(1.0, planar=False, loop_closure=True, background=False)
-    # Room for 16 scans is outgrown by the second, and the blind step before the third seals.
+    # The first scan's room is outgrown by the second, and the blind step before the third seals.
     for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
         pose = translation(np.full(3, stamp / 4))
         atlas.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))

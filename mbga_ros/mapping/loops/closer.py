@@ -18,7 +18,8 @@ from mbga_ros.mapping.loops.views import joined, views_of
 
 _CAPTURE = 16.0  # voxels of doubt within which a piece is aligned from where it is expected
 _NEIGHBOURS = 3  # old pieces that a new one is aligned with
-LEAST_OVERLAP, MOST_CONFLICT = 0.15, 0.15
+_AMPLE_GRIP = 0.5  # one such match with an old piece is enough
+_LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15
 _CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
 _OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then doubted more: a factor, and voxels
 _SLIP = 30.0  # voxels, times the square of a piece's unrest
@@ -27,6 +28,7 @@ _PROOF = 0.45  # the evidence that agreeing sightings need in all, before the ma
 _PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
 _PATIENCE = 3  # pieces for which a sighting waits to be confirmed
 _PACKED = 5  # with so many round it a piece is merged even unverified, to bound the memory
+_GROWN = 1.2  # a piece's shape is made anew once merges have added so much
 _NEGLIGIBLE = 1.0  # voxels of misfit that may wait
 _SOLVES = 25  # while the number of pieces doubles, for such misfits; keeps the cost linear
 
@@ -99,8 +101,8 @@ class LoopCloser:
             gates = _FIRM_GATES if match.grip > _FIRM_GRIP else 1
             if agrees(match) and belief.surprise(old, match.pose) <= gates:
                 links.append(Link(old, new, match.pose, match.covariance))
-            if len(links) == _NEIGHBOURS:
-                break
+                if len(links) == _NEIGHBOURS or (old < new - RECENT and match.grip > _AMPLE_GRIP):
+                    break
         self._accept(links, belief, ties)
         return self._belief() if links else belief
 
@@ -180,14 +182,15 @@ class LoopCloser:
             return
         self.layout = self.layout.merged(host, new, pose)
         old, guest = self.shapes[host], self.shapes.pop(new)
-        views = joined(old.views, guest.views, pose)
         rows = self.layout.rows[host]
-        self.shapes[host] = shape_of(rows, views, self._voxel, self._planar, old.up)
+        if len(rows) > _GROWN * old.size:
+            views = joined(old.views, guest.views, pose)
+            self.shapes[host] = shape_of(rows, views, self._voxel, self._planar, old.up)
 
 
 def agrees(match: Match) -> bool:
     """Whether two pieces that were expected to overlap do."""
-    return match.overlap >= LEAST_OVERLAP and match.conflict <= MOST_CONFLICT
+    return match.overlap >= _LEAST_OVERLAP and match.conflict <= _MOST_CONFLICT
 
 
 def _is_known(belief: Belief, old: int) -> bool:

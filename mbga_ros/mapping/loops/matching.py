@@ -39,7 +39,7 @@ def aligned(old: Shape, new: Shape, guess: np.ndarray, error: float) -> Match:
     plane = _out_of_plane(old)
     for level in reversed(range(LEVELS)):
         side = old.tree.leaf * 2**level
-        if level and side > 2 * error * old.voxel:
+        if level and side > error * old.voxel:
             continue
         cells = shared(old, new, pose, level)
         if len(cells.mass) < _FEWEST_SHEETS:

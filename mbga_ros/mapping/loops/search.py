@@ -82,7 +82,7 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting
         if any(belief.apart(start, pose) < SAME for pose in tried + [end for _, end in found]):
             continue
         tried.append(start)
-        match = aligned(olds[old], new, guess, _SKETCHED)
+        match = aligned(olds[old], new, guess, 2 * _SKETCHED)
         if match.grip >= _RIVAL_GRIP and match.conflict <= _MOST_CONFLICT:
             found.append((Sighting(old, match), belief.poses[old] @ match.pose))
     # To fit a recent piece where it was expected says nothing against closing a longer loop.

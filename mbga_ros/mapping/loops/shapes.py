@@ -38,6 +38,7 @@ class Shape:
     up: np.ndarray
     views: Views
     voxel: float
+    size: int  # the voxels that it was made of
 
     @cached_property
     def sketch(self) -> Sketch:
@@ -73,7 +74,9 @@ def shape_of(
     )
     unrest = 1 - (standing.sum() + 1) / (upright[0].sum() + 1)
     seen_from = [sides(views, cells.centre) for cells in samples]
-    return Shape(tree, samples, seen_from, facing, outline, columns, unrest, up, views, voxel)
+    return Shape(
+        tree, samples, seen_from, facing, outline, columns, unrest, up, views, voxel, len(rows)
+    )
 
 
 def _sample(chosen: np.ndarray) -> np.ndarray:
