@@ -25,12 +25,12 @@ class Admission:
     def check(self, scan: Prepared, sensor: Sensor, earliest: float) -> None:
         """Raise ScanError unless the scan can be used. Poses before `earliest` are final."""
         self._check_frame(scan, sensor)
-        if sensor.stamps and scan.stamp == sensor.stamps[-1]:
+        if sensor.pace.stamps and scan.stamp == sensor.pace.stamps[-1]:
             raise ScanError("repeated stamp", f"{sensor.name} sent {scan.stamp:.6f} twice")
-        if sensor.stamps and scan.stamp < sensor.stamps[-1]:
+        if sensor.pace.stamps and scan.stamp < sensor.pace.stamps[-1]:
             raise ScanError(
                 "stamp steps back",
-                f"{sensor.name} sent {scan.stamp:.6f} after {sensor.stamps[-1]:.6f}; "
+                f"{sensor.name} sent {scan.stamp:.6f} after {sensor.pace.stamps[-1]:.6f}; "
                 "check its clock",
             )
         if self._latest is not None and scan.middle < earliest - sensor.period:
@@ -59,6 +59,8 @@ class Admission:
         limit = max(_LEAP_SECONDS, _LEAP_PERIODS * sensor.period)
         limit = _SECOND_SCAN_SECONDS if sensor.scans == 1 else limit
         if self._latest is None or scan.stamp - self._latest <= limit:
+            return
+        if scan.wheels is not None:  # TF has reached this time too
             return
         ahead = scan.stamp - self._latest
         doubted, unusable = self._doubted.get(sensor.name), self._unusable.get(sensor.name)

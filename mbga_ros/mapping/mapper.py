@@ -72,14 +72,16 @@ class Mapper:
         prepared = scan if isinstance(scan, Prepared) else self.prepare(scan)
         odometry = self._odometry or self._start()
         sensor = self._sensors.get(prepared.sensor) or Sensor(prepared.sensor)
-        self._admission.check(prepared, sensor, odometry.earliest)
-        self._sensors.setdefault(sensor.name, sensor).note(prepared)
+        is_alone = self._sensors.keys() <= {sensor.name}
+        self._admission.check(prepared, sensor, -math.inf if is_alone else odometry.earliest)
+        self._sensors[sensor.name] = sensor
+        prepared = sensor.note(prepared, is_alone)
 
         with alongside(self._fuse, *self._take_departed(odometry)):
             member = odometry.add(prepared, sensor)
 
         if member.lost and not (self._newest and self._newest.lost):
-            _log.warning(LOST.format(f" at {prepared.stamp:.3f}"))
+            _log.warning(LOST.format(f" at {prepared.given_stamp:.3f}"))
         window = odometry.window
         self._sweeps[sensor.name] = window.sweep(prepared)
         self._newest = output.estimate(

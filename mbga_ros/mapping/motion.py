@@ -19,6 +19,7 @@ _USUAL = np.array([1.0] * 3 + [2.0] * 3)
 LED_BY_WHEELS = np.array([10.0] * 3 + [5.0] * 3)  # inertia must not smooth away what they say
 _AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates below which a run starts calm
 _ACCELERATION_MEMORY = 0.9
+_BRIEFEST = 0.05  # seconds; a change of rates in less is noise
 UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
 # No ground robot gains this much speed from one step to the next: its odometry was reset.
 WHEELS_JUMP = np.array([6.0] * 3 + [4.0] * 3)
@@ -117,7 +118,7 @@ def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
             squared = 0.0
             for axis in range(k - k % 3, k - k % 3 + 3):
                 squared += (rates[-2, axis] - rates[-3, axis]) ** 2
-            seen = math.sqrt(squared / 3) / (times[-2] - times[-3])
+            seen = math.sqrt(squared / 3) / max(times[-2] - times[-3], _BRIEFEST)
             result[k] = max(_ACCELERATION_MEMORY * allowed[k], seen, _CALMEST[k])
     return result
 

@@ -73,15 +73,15 @@ class Odometry:
             return self._start_anew(member)
         return member
 
-    def _step(self, scan: Prepared, sensor: Sensor, anywhere: bool = False) -> Member:
-        """Predict, align, judge and deposit one scan."""
+    def _step(self, scan: Prepared, sensor: Sensor, doubt: float | None = None) -> Member:
+        """Predict, align, judge and deposit one scan, whose points may be `doubt` off."""
         window, before = self.window, self._latest or scan
         self.members.make_room(window, sensor, alone=len(self._sensors) == 1)
         layout = self._predict(scan, sensor)
         member = Member(sensor, layout)
 
         registration = Registration(window, self.members, layout)
-        doubt = math.inf if anywhere else sensor.doubt(scan, scan.stamp - self._tracked_at)
+        doubt = doubt or sensor.doubt(scan, scan.stamp - self._tracked_at)
         attracts, alignment = self._attracts(scan), None
         if self._knows_rates:
             usual = sensor.usual_fit if attracts else None
@@ -143,7 +143,7 @@ class Odometry:
     def _attracts(self, scan: Prepared) -> bool:
         """A sensor under calibration stays out of the field, or it would confirm its own mount."""
         reference = next(iter(self._sensors.values()))
-        return scan.sensor not in self.window.mounts or not reference.is_live(scan.stamp)
+        return scan.sensor not in self.window.mounts or not reference.pace.is_live(scan.stamp)
 
     def _begin(
         self, scan: Prepared, pose: np.ndarray, rates: np.ndarray, sigma: np.ndarray
@@ -175,7 +175,7 @@ class Odometry:
         for member in members:
             again = self._step(member.scan, member.sensor)
             again.covariance, again.degenerate = member.covariance, member.degenerate
-            again.seconds = member.seconds
+            again.fit, again.seconds = member.fit, member.seconds
 
     def _bridge(self, before: Prepared, scan: Prepared, sensor: Sensor) -> Member:
         """After a gap, look for the scan all around where the wheels or the motion so far lead."""
@@ -184,7 +184,7 @@ class Odometry:
         pose, rates, sigma = across_gap(last, self.window.spline.rates[-1], seconds, step)
         self.members.flush(self.window)
         self._begin(scan, pose, rates, sigma)
-        member = self._step(scan, sensor, anywhere=True)
+        member = self._step(scan, sensor, math.inf if step is None else scan.radius)
         member.covariance = self.window.covariance(self.window.jacobian(scan.stamp)) * _CORRELATION
         return self._start_anew(member) if member.lost else member
 

@@ -22,7 +22,7 @@ def estimate(member: Member, window: Window, correction: np.ndarray, level: np.n
     base = window.pose(stamp) @ level
     axes = _into_frame(base)
     return Estimate(
-        stamp=stamp,
+        stamp=member.scan.given_stamp,
         sensor=member.sensor.name,
         pose=level.T @ correction @ base,
         odometry=level.T @ base,
@@ -43,8 +43,8 @@ def listing(
     """
     listed = []
     for departure in departures:
-        own, stamp = departure.member.sensor, departure.member.scan.stamp
-        leader = next(sensor for sensor in sensors if sensor is own or sensor.is_live(stamp))
+        own, stamp = departure.member.sensor, departure.member.scan.given_stamp
+        leader = next(sensor for sensor in sensors if sensor is own or sensor.pace.is_live(stamp))
         listed.append(leader is own and stamp > after)
         after = stamp if listed[-1] else after
     return listed, after
@@ -56,7 +56,7 @@ def placed_scan(departure: Departure, listed: bool) -> PlacedScan:
     kept, axes = slice(None if departure.fused else 0), _into_frame(departure.pose)
     points = carried(departure.sweep, scan.points[kept], scan.times[kept], scan.stamp)
     return PlacedScan(
-        stamp=scan.stamp,
+        stamp=scan.given_stamp,
         pose=departure.pose,
         covariance=axes @ member.covariance @ axes.T + _LEAST_COVARIANCE,
         points=points.astype(np.float32),
@@ -78,7 +78,7 @@ def fused_cloud(
     scans = {
         index: sensor.newest
         for index, sensor in enumerate(sensors)
-        if sensor.newest is not None and not sensor.has_died(stamp)
+        if sensor.newest is not None and not sensor.pace.has_died(stamp)
     }
     points = []
     for scan in scans.values():

@@ -1,23 +1,19 @@
 """What is known of each sensor: its rate, its usual fit, its mount, and what it adds to the map."""
 
-import statistics
-from collections import deque
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
 from mbga_ros.mapping.calibration import Calibration
 from mbga_ros.mapping.fit import Fit
+from mbga_ros.mapping.pace import Pace
 from mbga_ros.mapping.thinning import Prepared
 
-_USUAL_PERIOD = 0.1  # seconds, until a sensor has shown its own
-_SILENT_PERIODS = 1.5
-_DEAD_SECONDS, _DEAD_PERIODS = 1.0, 3
 _MEMORY = 0.8  # of the usual fit and miss, from one scan to the next
 _MISSES = 4.0  # a prediction may be this many times further off than it lately was
 _JOLT = 3.0, 1.0  # m/s^2 and rad/s^2 that may come with no warning
+_OFF_BEAT = 0.1  # of the scan's radius
 
 _PARKED_VOXELS = 0.5
 _PARKED_SCANS = 10  # go into the map from one place: some sensors fill their view only over time
@@ -30,33 +26,28 @@ class Sensor:
     name: str
     newest: Prepared | None = None
     scans: int = 0
-    stamps: deque[float] = field(default_factory=lambda: deque(maxlen=64))
-    period: float = _USUAL_PERIOD
+    pace: Pace = field(default_factory=Pace)
     usual_fit: Fit | None = None
     calibration: Calibration | None = None
     _usual_miss: float = 0.0
     _fused_at: np.ndarray | None = None
     _fused_there: int = 0
 
-    def note(self, scan: Prepared) -> None:
-        """Count a scan that will be used."""
-        self.newest, self.scans = scan, self.scans + 1
-        self.stamps.append(scan.stamp)
-        if len(self.stamps) > 1:
-            self.period = statistics.median(b - a for a, b in pairwise(list(self.stamps)[-10:]))
+    @property
+    def period(self) -> float:
+        """The usual time between its scans."""
+        return self.pace.period
 
-    def is_live(self, stamp: float) -> bool:
-        """Whether it sent a scan near this time."""
-        return any(abs(own - stamp) <= _SILENT_PERIODS * self.period for own in self.stamps)
-
-    def has_died(self, stamp: float) -> bool:
-        """Whether its newest scan is too old, at this time, to be shown as current."""
-        return stamp - self.stamps[-1] > max(_DEAD_SECONDS, _DEAD_PERIODS * self.period)
+    def note(self, scan: Prepared, alone: bool) -> Prepared:
+        """Count a scan that will be used, and return it on the odometry's clock."""
+        self.newest, self.scans = self.pace.follow(self.newest, scan, alone), self.scans + 1
+        return self.newest
 
     def doubt(self, scan: Prepared, seconds: float) -> float:
         """How far a scan's points may be from where they are predicted, `seconds` ahead."""
         jolt = (_JOLT[0] + _JOLT[1] * scan.radius) * seconds**2 / 2
-        doubt = jolt + _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
+        doubt = jolt + _OFF_BEAT * scan.radius * scan.is_off_beat
+        doubt += _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
         return doubt + (3 * self.calibration.doubt(scan.radius) if self.calibration else 0)
 
     def learn(self, fit: Fit, miss: float) -> None:

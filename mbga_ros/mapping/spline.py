@@ -179,7 +179,4 @@ def about_pivot(spline: Spline, pivot: np.ndarray) -> np.ndarray:
 
 def rates_at(spline: Spline, time: float) -> np.ndarray:
     """The angular and linear velocity at `time`."""
-    instant = 0.005  # long enough for the precision of a stamp
-    return twist_between(pose_at(spline, time - instant), pose_at(spline, time + instant)) / (
-        2 * instant
-    )
+    return np.array([np.interp(time, spline.times, rate) for rate in spline.rates.T])

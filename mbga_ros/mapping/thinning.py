@@ -22,7 +22,8 @@ _NOTHING = np.empty(0, np.float32)
 class Prepared:
     """A scan, thinned to about a point a voxel, in its sensor's frame."""
 
-    stamp: float
+    stamp: float  # on the odometry's clock, which evens out bad stamps
+    given_stamp: float
     sensor: str
     frame: str
     mount: np.ndarray  # T_body_sensor
@@ -35,6 +36,7 @@ class Prepared:
     span: tuple[float, float]  # the least and greatest of `times`
     radius: float  # the median range
     returns: int  # the points that were in range
+    is_off_beat: bool = False  # its stamp may be wrong, relative to the last scan's
 
     @property
     def timed(self) -> bool:
@@ -92,6 +94,7 @@ def thin(scan: Scan, points: np.ndarray, scale: Scale, masses: str) -> Prepared:
     squared = np.sort(np.einsum("ij,ij->i", sample, sample))
     return Prepared(
         stamp=float(scan.stamp),
+        given_stamp=float(scan.stamp),
         sensor=scan.sensor,
         frame=scan.frame,
         mount=scale.level if scan.mount is None else scale.level @ scan.mount,

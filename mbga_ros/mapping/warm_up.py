@@ -27,7 +27,7 @@ def warm_up() -> None:
         swerve = (0, 0.01 * index**2, 0)
         scan = Scan(points + swerve, 0.1 * index, colour=colour, wheels=np.eye(4))
         prepared = thin(scan, checked_points(scan), scale, parameters.masses)
-        sensor.note(prepared)
+        prepared = sensor.note(prepared, alone=True)
         estimate(odometry.add(prepared, sensor), odometry.window, np.eye(4), scale.level)
     tree = odometry.members.field.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)

@@ -25,6 +25,7 @@ from mbga_ros.mapping.spline import (
 from mbga_ros.mapping.thinning import Prepared
 
 _SHORTEST_SEGMENT = 0.02  # seconds
+_OFF_BEAT_SECONDS = 0.5  # a sweep with a doubtful stamp is tied as loosely as one this far away
 _OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
 
 
@@ -53,7 +54,7 @@ class Window:
         self.information = np.diag(np.append(np.zeros(6), motion.UNKNOWN_RATES**-2))
         self.offset = np.zeros(KNOT)  # of the unknowns, from where `information` is centred
         self._wheels: motion.WheelStep | None = None
-        self._extend(scan.last, _SHORTEST_SEGMENT)
+        self._extend(scan.span[1] - lead, _SHORTEST_SEGMENT)
         pinned = self.jacobian(scan.stamp) / sigma[:, None]
         self.information += pinned.T @ pinned
 
@@ -92,17 +93,20 @@ class Window:
     def cover(self, scan: Prepared, period: float, spacing: float) -> None:
         """Add the knots that a scan needs, no closer together than `spacing`."""
         sweep = scan.last - scan.first
-        if scan.first - self.spline.times[-1] > sweep / 2 > _SHORTEST_SEGMENT:
-            self._extend(scan.first, sweep)
+        pause = scan.first - self.spline.times[-1]
+        if scan.is_off_beat and pause > 0:
+            self._extend(pause, _OFF_BEAT_SECONDS)
+        elif pause > sweep / 2 > _SHORTEST_SEGMENT:
+            self._extend(pause, sweep)
         if scan.last > self.spline.times[-1] + _OVERHANG * period:
             usual = sweep if sweep / 2 > _SHORTEST_SEGMENT else period
-            self._extend(max(scan.last, self.spline.times[-1] + spacing), usual)
+            shortest = max(spacing, min(_SHORTEST_SEGMENT, usual / 2))
+            self._extend(max(scan.last - self.spline.times[-1], shortest), usual)
 
-    def _extend(self, time: float, period: float) -> None:
-        """Add a knot, where the motion so far leads."""
+    def _extend(self, seconds: float, period: float) -> None:
+        """Add a knot, where the motion so far leads in this many seconds."""
         self._acceleration = motion.next_acceleration(self._acceleration, self.spline)
         times, poses, rates = self.spline
-        seconds = max(time - times[-1], min(_SHORTEST_SEGMENT, period / 2))
         pose, rate = coasted(poses[-1], rates[-1], seconds)
         self.spline = Spline(
             np.append(times, times[-1] + seconds),
@@ -137,7 +141,8 @@ class Window:
         """Predict from the wheels' `step` between two stamps, unless it is a jump."""
         surprise = twist_between(self.pose(start) @ step, self.pose(end))
         jacobian = self.jacobian(end) - self.jacobian(start)
-        excess = np.abs(surprise) - motion.WHEELS_JUMP * max(end - start, period)
+        size = np.minimum(np.abs(surprise), np.abs(twist_between(np.eye(4), step)).max())
+        excess = size - motion.WHEELS_JUMP * max(end - start, period)
         # At the start of a run, any speed is possible.
         if excess.max() > 0 and (excess > 3 * np.sqrt(self.covariance(jacobian).diagonal())).any():
             return

@@ -18,7 +18,7 @@ SPOILERS = {
     "malformed scan": lambda scan: replace(scan, times=scan.times[:5]),
     "bad transform": lambda scan: replace(scan, wheels=scan.wheels * np.nan),
     "stamp steps back": lambda scan: replace(scan, stamp=scan.stamp - 3),
-    "stamp far in the future": lambda scan: replace(scan, stamp=scan.stamp + 3),
+    "stamp far in the future": lambda scan: replace(scan, stamp=scan.stamp + 3, wheels=None),
     "stamp too old": lambda scan: replace(scan, stamp=5.0, sensor="on another clock"),
     "frame changed": lambda scan: replace(scan, frame="other"),
 }
@@ -43,7 +43,7 @@ def test_a_refused_scan_leaves_no_trace(scans, reason):
 
 def test_a_real_leap_in_time_is_believed_on_its_second_scan():
     parked, mapper = list(scenarios.parked(1).scans()), Mapper(loop_closure=False)
-    later = [replace(scan, stamp=scan.stamp + 600) for scan in parked[5:]]
+    later = [replace(scan, stamp=scan.stamp + 600, wheels=None) for scan in parked[5:]]
     for scan in parked[:5]:
         mapper.add(scan)
     with pytest.raises(ScanError):

@@ -200,3 +200,20 @@ def test_the_same_scans_give_the_same_result_on_any_number_of_threads(walk):
     one, many = (mapped(run, scans[:40], threads=threads).result for threads in (1, 0))
     assert np.array_equal(one.trajectory.poses, many.trajectory.poses)
     assert np.array_equal(one.cloud.points, many.cloud.points)
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_stamps_that_come_in_bursts_are_kept_and_do_not_bend_the_run(timed):
+    run = replace(scenarios.planar_building(0.2), wheels=None)
+    scans, random = list(run.scans()), np.random.default_rng(0)
+    true = np.array([scan.stamp for scan in scans])
+    delays = random.exponential(0.15, len(true)) * (random.random(len(true)) < 0.3)
+    stamps = np.maximum.accumulate(true + delays) + 1e-3 * np.arange(len(true))
+    late = [
+        replace(scan, stamp=stamp, times=scan.times if timed else None)
+        for scan, stamp in zip(scans, stamps, strict=True)
+    ]
+    out = mapped(run, late)
+    assert np.array_equal(out.result.trajectory.stamps, stamps)
+    assert np.array_equal(out.flags("stamp"), stamps)
+    assert metrics.ate(out.poses, run.truth(true)) < (0.01 if timed else 0.05)
