@@ -25,12 +25,12 @@ from mbga_ros.simulation.run import Run
 # A recording that is not listed takes those of the one that it is most like.
 BEST_VOXELS = {
     "kitti_01": (1.0, 1.0),
-    "nuscenes": (2.0, 2.0),
+    "nuscenes": (3.0, 3.0),
     "handheld": (1.0, 1.0),
     "kinect": (0.05, 0.05),
-    "indoor": (0.35, 0.5),
+    "indoor": (0.35, 0.35),
     "swinging": (0.5, 1.0),
-    "outdoor_loop": (2.0, 1.0),
+    "outdoor_loop": (5.0, 2.0),
 }
 SIMULATED = {
     "indoor": scenarios.indoor,

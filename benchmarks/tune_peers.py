@@ -11,7 +11,7 @@ from peers import KISS_ICP, SMALL_GICP
 from printing import heading, length, row
 from recordings import BEST_VOXELS, Missing, Recording, named
 
-LADDER = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0, 2.0, 3.0, 5.0)  # metres
+LADDER = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0, 12.0)  # metres
 
 
 def descend(recording: Recording, peer: str, cache: Path) -> dict[float, float]:

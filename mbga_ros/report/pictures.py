@@ -19,6 +19,7 @@ PATH_COLOUR, DEGENERATE_COLOUR, LOST_COLOUR, LOOP_COLOUR = (
 _WIDTH = 1100
 _HEIGHTS_ABOVE, _HEIGHTS_BESIDE = (300, 720), (110, 360)
 _COARSEST = 550  # pixels across; a sparse map is drawn this coarsely, to look solid
+_FLAT_LEVEL = 0.4  # the hue of a map with no height
 _OVERSAMPLING = 2  # Pillow's lines are jagged, so they are drawn large and shrunk
 
 
@@ -51,7 +52,7 @@ class MapViews:
             self._across, self._away = self._away, f"-{name}"
         low, high = raster.extent(self._points[self._up])
         self.heights = (low, high) if high - low > result.voxel_size else None  # None if flat
-        self._levels = np.full(len(points), 0.4, np.float32)
+        self._levels = np.full(len(points), _FLAT_LEVEL, np.float32)
         if self.heights:
             self._levels = ((self._points[self._up] - low) / (high - low)).clip(0, 1)
 
@@ -70,8 +71,10 @@ class MapViews:
     def _project(self, title: str, up: str, heights: tuple[int, int]) -> Projection:
         across = self._across
         view = raster.frame(self._extents[across], self._extents[up], _WIDTH, heights)
-        half_voxels = 2 * view.pixel * _WIDTH / (self._voxel_size or view.pixel)
-        grid = view.resampled(int(np.clip(half_voxels, _COARSEST, _WIDTH)))
+        voxels = view.pixel * _WIDTH / (self._voxel_size or view.pixel)
+        # A flat map's wall is one row of points, and would break into dots on a finer grid.
+        columns = 2 * voxels if self.heights else voxels
+        grid = view.resampled(int(np.clip(columns, _COARSEST, _WIDTH)))
         picture = raster.x_ray(grid, self._points[across], self._points[up], self._levels)
         label = f"{title}: {across} to the right, {up} up the page"
         return Projection(picture, view, view.place(self._path[across], self._path[up]), label)

@@ -12,6 +12,7 @@ BACKGROUND = (14, 18, 27)
 HUES, SHADES = 15, 16
 
 _MOST_POINTS = 400_000  # about one a pixel; more would not show
+_SAMPLE = 10_000  # values that are enough to tell a range
 _STRAY_SHARE = 0.003  # of the points, on each side, may fall outside a view
 _MARGIN = 0.06
 _HEIGHT_COLOURS = [
@@ -81,7 +82,9 @@ def thinned(points: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
 
 def extent(values: np.ndarray, also: np.ndarray | None = None) -> tuple[float, float]:
     """The interval that holds all but stray `values`, and all of `also`."""
-    sample = thinned(values, 10_000)
+    sample = values
+    if len(values) > _SAMPLE:  # at random: a stride can miss the edge of an organised cloud
+        sample = values[np.random.default_rng(0).integers(len(values), size=_SAMPLE)]
     sample = np.sort(sample[np.isfinite(sample)])
     strays = int(_STRAY_SHARE * len(sample))
     kept = np.append(sample[strays : len(sample) - strays], [] if also is None else also)
@@ -121,7 +124,7 @@ def x_ray(view: View, across: np.ndarray, up: np.ndarray, level: np.ndarray) -> 
     if len(filled):
         counts = counts[filled].astype(np.float32)
         levels = np.bincount(index, level, size + 1)[filled].astype(np.float32) / counts
-        brightest = max(float(np.percentile(thinned(counts, 10_000), 97)), 1.0)
+        brightest = max(float(np.percentile(thinned(counts, _SAMPLE), 97)), 1.0)
         indices[filled] = _colour(levels * HUES, np.sqrt(counts / brightest))
     return Picture(indices.reshape(view.height, view.width), _palette(height_colours()))
 

@@ -19,7 +19,7 @@ BASE_FRAME, ODOM_FRAME = "base_link", "odom"
 _TYPES = get_typestore(Stores.ROS2_HUMBLE)
 _DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
 _STORAGE = {"mcap": StoragePlugin.MCAP, "sqlite3": StoragePlugin.SQLITE3}
-_BAG_VERSION: Final = 8  # the newest whose metadata Humble reads
+_BAG_VERSION: Final = 8  # the oldest that rosbags writes
 _NEVER = interfaces.QosTime(0, 0)
 _LATCHED = interfaces.Qos(
     interfaces.QosHistory.KEEP_LAST,
