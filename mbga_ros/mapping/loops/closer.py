@@ -19,7 +19,7 @@ from mbga_ros.mapping.loops.views import joined, views_of
 _CAPTURE = 16.0  # voxels of doubt within which a piece is aligned from where it is expected
 _NEIGHBOURS = 3  # old pieces that a new one is aligned with
 _AMPLE_GRIP = 0.5  # one such match with an old piece is enough
-_LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15
+_LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15  # for pieces that were expected to overlap
 _CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
 _OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then doubted more: a factor, and voxels
 _SLIP = 30.0  # voxels, times the square of a piece's unrest
@@ -67,7 +67,7 @@ class LoopCloser:
             belief = self._tie_to_neighbours(new, self._belief(), ties)
             if self._tie_by_looks(new, belief, ties):
                 self._tie_to_neighbours(new, self._belief(), ties)
-            self._note_loop(new, ties, steps)
+            self._note_loop(new, ties)
             self._merge_if_crowded(new, ties)
         self._up, self._unrest = up, unrest
         return self.layout
@@ -126,9 +126,8 @@ class LoopCloser:
         if belief.apart(belief.expected(old), match.pose) > SAME:
             self._claims = [claim for claim in self._claims if claim.link.new >= new - _PATIENCE]
             claims += [claim for claim in self._claims if self._supports(claim, claims[0], belief)]
-            if sum(claim.evidence for claim in claims) < (
-                _PROOF_OF_REPAIR if contradicted else _PROOF
-            ):
+            proof = _PROOF_OF_REPAIR if contradicted else _PROOF
+            if sum(claim.evidence for claim in claims) < proof:
                 self._claims.append(claims[0])
                 return False
             self._claims = []
@@ -161,7 +160,7 @@ class LoopCloser:
             poses = Springs(self.odometry + self.matches, self._voxel).relaxed(poses)
             self.layout, self._relaxed_at = replace(self.layout, poses=poses), len(poses)
 
-    def _note_loop(self, new: int, ties: dict[int, Link], steps: np.ndarray) -> None:
+    def _note_loop(self, new: int, ties: dict[int, Link]) -> None:
         """Record the nearest tie that reaches far back, if there is one."""
         far = [
             old for old in self.layout.around(new, OVERLAP) if old in ties and old < new - RECENT

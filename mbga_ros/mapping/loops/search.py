@@ -21,9 +21,10 @@ _SHORTLIST = 40  # those compared at every heading, which bounds the cost on a l
 _HEADINGS = 2  # for each candidate
 _TRIALS = 5  # alignments for each new piece
 _LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.5  # correlation of the plans; a rival's, as a share of the best
-_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.1
+_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.1  # wrong places in a real building fail one or both
 _RIVAL_GRIP = 0.1  # a second place needs only this: the true one may well overlap less
 _CLEAN = 0.02  # the conflict that two looks at one place have, from the coarseness of the views
+_MOST_DISCOUNT = 2.5  # for conflict: a street whose cars have moved must still be recognised
 _SKETCHED = 10.0  # voxels by which a placement of the plans may be off
 
 
@@ -105,9 +106,9 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> Sighting
 def _evidence(new: Shape, old: Shape, sighting: Sighting, belief: Belief) -> float:
     """The grip, less for a surprise, and for more conflict than the pieces have within them."""
     match = sighting.match
-    clean = match.conflict <= _CLEAN + max(new.unrest, old.unrest)
+    dispute = match.conflict / (_CLEAN + max(new.unrest, old.unrest))
     surprise = belief.surprise(sighting.old, match.pose)
-    return match.grip * (1.0 if clean else 0.5) / (1 + 2 * surprise**2)
+    return match.grip / min(1 + dispute**2, _MOST_DISCOUNT) / (1 + 2 * surprise**2)
 
 
 def _guesses(
