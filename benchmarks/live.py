@@ -1,6 +1,6 @@
 """Three 10 Hz LiDARs of 30,000 points against the real node: a long run, then an overload.
 
-    python benchmarks/live.py [--seconds 600] [--overload-seconds 60]
+    python benchmarks/live.py [--seconds 600] [--overload-seconds 60] [--watched]
 
 The node has its defaults and an output_dir, so it closes loops and saves as it goes. The drivers
 and the listener are one more process on the same cores. Latency runs from just before a scan is
@@ -17,8 +17,10 @@ from itertools import pairwise
 from pathlib import Path
 
 import live_rig
+import nav_msgs.msg
 import numpy as np
 import rclpy
+from sensor_msgs.msg import PointCloud2
 
 from mbga_ros.ros import local
 
@@ -31,7 +33,13 @@ def resident_megabytes(pid):
     return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def measure(run, lap, scans, speed):
+def watch(node):
+    """Subscribe to the large topics, as RViz does."""
+    for topic, kind in (("map", PointCloud2), ("fused", PointCloud2), ("path", nav_msgs.msg.Path)):
+        node.create_subscription(kind, f"/mbga/{topic}", lambda _: None, 1, raw=True)
+
+
+def measure(run, lap, scans, speed, is_watched):
     """Play the run at `speed` times real time, print, and return the mapper's seconds a scan."""
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -42,7 +50,10 @@ def measure(run, lap, scans, speed):
         with local.running_node(domain, arguments) as process:
             rclpy.init(domain_id=domain)
             try:
-                play(rclpy.create_node("rig"), process.pid, run, lap, scans, speed)
+                node = rclpy.create_node("rig")
+                if is_watched:
+                    watch(node)
+                play(node, process.pid, run, lap, scans, speed)
             finally:
                 rclpy.try_shutdown()
         return json.loads(Path(folder, "report.json").read_text())["timings"]["scan_median"]
@@ -84,6 +95,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seconds", type=float, default=600.0)
     parser.add_argument("--overload-seconds", type=float, default=60.0)
+    parser.add_argument("--watched", action="store_true", help="subscribe as RViz does")
     arguments = parser.parse_args()
     local.stay_on_this_machine()
 
@@ -92,13 +104,16 @@ def main():
     longest = replace(run, seconds=lap)
     scans = {each.topic: live_rig.simulate_lap(longest, lap, each.topic) for each in run.sensors}
     print("In real time:", flush=True)
-    capacity = 1 / measure(run, lap, scans, 1.0)
+    capacity = 1 / measure(run, lap, scans, 1.0, arguments.watched)
 
+    if not arguments.overload_seconds:
+        return
     speed = _OVERLOAD * capacity / sum(each.rate for each in run.sensors)
     print(
         f"The mapper alone takes {capacity:.0f} scans/s. At {_OVERLOAD:g} times that:", flush=True
     )
-    measure(replace(run, seconds=speed * arguments.overload_seconds), lap, scans, speed)
+    flood = replace(run, seconds=speed * arguments.overload_seconds)
+    measure(flood, lap, scans, speed, arguments.watched)
 
 
 if __name__ == "__main__":

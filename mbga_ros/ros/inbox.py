@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from mbga_ros.mapping.records import Scan
 
 _MOST_WAITING = 64  # scans of one sensor
-# A hiccup may hold scans up for the longer time. While the worker stays busy the allowance falls
-# to the shorter one: gradually, so that shedding thins the stream and cuts no hole in it.
+# A hiccup may hold scans up for the longer time. While the worker is busy the allowance falls to
+# the shorter one: gradually, so that shedding thins the stream and cuts no hole in it.
 _LONGEST_WAIT, _SHORTEST_WAIT = 1.5, 0.25  # seconds
-_ALLOWANCE_FALL = 0.3  # seconds a second
+_FALL, _RISE = 0.3, 3.0  # seconds of allowance, for a second of work and for one of waiting
 _TF_POLL = 0.005  # seconds between looks at a scan that waits for TF
 
 
@@ -38,7 +38,7 @@ class Inbox:
         self._on_shed = on_shed
         self._changed = threading.Condition()
         self._is_closed = False
-        self._busy_since = time.monotonic()
+        self._allowance, self._allowed_at = _LONGEST_WAIT, time.monotonic()
 
     def put(self, arrival: Arrival) -> None:
         """Queue a scan, shedding that sensor's oldest if there is no room."""
@@ -74,6 +74,7 @@ class Inbox:
     def take(self, is_ready: Callable[[Arrival], bool]) -> Arrival | Job | None:
         """Wait for the next thing to do. A scan that is not ready holds up only its own sensor."""
         with self._changed:
+            self._change_allowance(-_FALL)
             while True:
                 is_overloaded = self._shed_stale()
                 heads = [queue[0] for queue in self._queues.values() if queue]
@@ -84,7 +85,12 @@ class Inbox:
                 if self._is_closed:
                     return None
                 self._changed.wait(_TF_POLL if heads else None)
-                self._busy_since = time.monotonic()
+                self._change_allowance(_RISE)
+
+    def _change_allowance(self, rate: float) -> None:
+        before, self._allowed_at = self._allowed_at, time.monotonic()
+        allowance = self._allowance + rate * (self._allowed_at - before)
+        self._allowance = min(max(allowance, _SHORTEST_WAIT), _LONGEST_WAIT)
 
     def _pop(self, ready: list[Arrival], is_overloaded: bool) -> Arrival:
         if is_overloaded:  # in turn, or the first of a synchronised rig would always win
@@ -96,11 +102,9 @@ class Inbox:
 
     def _shed_stale(self) -> bool:
         """Shed what has waited too long, but never a sensor's newest scan. True if any was."""
-        now = time.monotonic()
-        allowance = max(_LONGEST_WAIT - _ALLOWANCE_FALL * (now - self._busy_since), _SHORTEST_WAIT)
-        has_shed = False
+        now, has_shed = time.monotonic(), False
         for queue in self._queues.values():
-            while len(queue) > 1 and now - queue[0].at > allowance:
+            while len(queue) > 1 and now - queue[0].at > self._allowance:
                 self._on_shed(queue.popleft())
                 has_shed = True
         return has_shed

@@ -6,6 +6,7 @@ import sys
 from types import FrameType
 
 from mbga_ros.errors import MbgaError
+from mbga_ros.ros.transport import make_room_for_clouds
 
 _FAILED, _BAD_INPUT = 1, 2
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -34,6 +35,7 @@ def main() -> int:
         print(f"mbga_node: error: {error}. {NO_ROS}.", file=sys.stderr)
         return _BAD_INPUT
 
+    make_room_for_clouds()
     try:
         # rclpy's handlers would end the context at once, and with it the last words of the log.
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)

@@ -11,8 +11,8 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.extrinsics import read_extrinsics
-from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.ros.diagnostics import Diagnostics
 from mbga_ros.ros.inputs import SensorInput
 from mbga_ros.ros.map_output import MapOutput
@@ -70,7 +70,7 @@ class MbgaNode(Node):
             post_callback=lambda jump: worker.order(worker.follow_clock_back),
         )
         for each in self._inputs:
-            each.start(worker.inbox.put)
+            each.start(worker.deliver)
         _log.info("Listening to %s.", ", ".join(each.topic for each in self._inputs))
 
     @property

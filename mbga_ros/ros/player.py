@@ -23,6 +23,7 @@ from mbga_ros.io.bag import CLOUD_TYPE, Bag
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.topics import tf_topics
 from mbga_ros.ros.compat import TF_QOS, TF_STATIC_QOS, TFMessage
+from mbga_ros.ros.transport import make_room_for_clouds
 
 _NODE = "mbga"
 _SCAN_DEPTH = 20
@@ -61,6 +62,7 @@ def replay(
     is_alive: Callable[[], bool] = lambda: True,
 ) -> Outcome:
     """Play these scan topics and TF to the node of our own namespace. Raises MbgaError."""
+    make_room_for_clouds()
     signals = SignalHandlerOptions.NO
     rclpy.init(args=list(ros_arguments), domain_id=domain, signal_handler_options=signals)
     try:

@@ -1,6 +1,7 @@
 """One run of the node, from a start or a reset to the next: a mapper and its frames."""
 
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -18,10 +19,12 @@ from mbga_ros.ros.tf_tree import TfTree
 # Seconds for which a scan waits for TF: briefly for a transform that is on its way, and longer
 # for a publisher that has yet to be heard from.
 _TF_LAG, _TF_START = 0.3, 1.0
+_TF_JITTER = 0.03  # seconds by which TF may be later than at its best
+_LAGS_REMEMBERED = 200
 
 
 class Session:
-    """Changed by the worker alone; other threads may read its attributes."""
+    """The worker's. Other threads may read its attributes."""
 
     def __init__(
         self,
@@ -40,6 +43,9 @@ class Session:
         self.sensors: list[SensorSummary] = []
         self.folders: set[Path] = set()  # where it has saved; the saver's to change
         self._parameters, self._mounts, self._inputs, self._tree = parameters, mounts, inputs, tree
+        self._lags: deque[float] = deque(maxlen=_LAGS_REMEMBERED)
+        # TF that is always late is waited for; TF that has stalled must not hold poses up.
+        self._patience = _TF_LAG
         self._dropped_before = [each.health.dropped() for each in inputs]
 
     def successor(self) -> "Session":
@@ -54,6 +60,14 @@ class Session:
         """Changes whenever the map does."""
         return self.number, self.poses
 
+    def note_lag(self, arrival: Arrival) -> None:
+        """Note how far the wheels trail a scan as it arrives. The executor calls this."""
+        base = self.frames.base
+        wheels = self._tree.source.lookup(self._parameters.odom_frame, base, None) if base else None
+        if wheels and wheels.stamp is not None:
+            self._lags.append(arrival.scan.stamp - wheels.stamp)
+            self._patience = min(max(min(self._lags), 0.0) + _TF_JITTER, _TF_LAG)
+
     def is_ready(self, arrival: Arrival) -> bool:
         """False while TF may be about to change what this scan means."""
         waited, scan = time.monotonic() - arrival.at, arrival.scan
@@ -61,7 +75,7 @@ class Session:
             return True
         if self.poses:
             is_linked = self.frames.is_linked(scan.frame)
-            return (is_linked and waited > _TF_LAG) or self.frames.is_ready(scan)
+            return (is_linked and waited > self._patience) or self.frames.is_ready(scan)
         # The first scan settles the base, and whether odom -> base is ours to publish.
         has_wheels = self._parameters.odom_frame in self._tree.ancestors(scan.frame)
         if self.frames.is_ready(scan) and (has_wheels or not self.frames.use_wheels):

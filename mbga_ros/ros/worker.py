@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 
 class Worker:
-    """Owns the session. Other threads reach it through `inbox` and `order`."""
+    """Owns the session. Other threads reach it through `deliver` and `order`."""
 
     def __init__(
         self,
@@ -46,6 +46,11 @@ class Worker:
         self.busy_since: float | None = None
         self._thread = threading.Thread(target=self._run, name="mbga-worker", daemon=True)
         self._thread.start()
+
+    def deliver(self, arrival: Arrival) -> None:
+        """Queue a scan."""
+        self.session.note_lag(arrival)
+        self.inbox.put(arrival)
 
     def order(self, job: Callable[[], Result]) -> "Future[Result]":
         """Have `job` run on the worker, after the scans that have arrived so far."""
@@ -146,7 +151,7 @@ class Worker:
         old = self.session
         is_kept = bool(self._settings.current.output_dir) and old.poses >= fewest_poses
         saving = self.save() if is_kept else None
-        _log.warning("%s. A new map begins after %d poses.", cause, old.poses)
+        _log.warning("%s. The run ends with %d poses, and a new one begins.", cause, old.poses)
         self._output.tf.restart(reclaim)
         self.session = old.successor()
         old.mapper.close()

@@ -1,15 +1,20 @@
 """The node connects to what is there, says what is not, and keeps up."""
 
 import itertools
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 from signal import SIGINT
 
 from ros_harness import BEST_EFFORT, CONFIG, ERROR, RELIABLE, RUN, poses_of, scans
 
+import pytest
 from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.io.messages import header_stamp
+from mbga_ros.ros.transport import make_room_for_clouds
 from mbga_ros.simulation import metrics
 
 # A best-effort driver of 2 MB clouds, which stops when its input closes.
@@ -60,6 +65,18 @@ def test_the_fast_dds_profile_brings_large_best_effort_clouds_through(start):
         robot.status("/points", ERROR, "config/fastdds.xml", reliability="best effort")
         driver.stdin.write(b"\n" * 10)
         robot.status("/points", received=10, lost_in_transport=0)
+
+
+@pytest.mark.parametrize(
+    "own", [{}, {"FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}, {"ROS_LOCALHOST_ONLY": "1"}]
+)
+def test_the_node_takes_that_profile_itself_unless_the_user_has_set_dds_up(monkeypatch, own):
+    if shutil.disk_usage("/dev/shm").free < 1 << 30:
+        pytest.skip("there is too little shared memory for the profile")
+    monkeypatch.setattr(os, "environ", environment := dict(own))
+    make_room_for_clouds()
+    added = [Path(value).read_text() for name, value in environment.items() if name not in own]
+    assert added == ([] if own else [(CONFIG / "fastdds.xml").read_text()])
 
 
 def test_a_silence_names_the_topic_and_what_is_there_instead(start):
