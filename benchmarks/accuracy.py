@@ -238,7 +238,7 @@ CASES: dict[str, Callable[[Path | None], Iterator[Check]]] = {
     "open_field": partial(degenerate, scenarios.open_field, False),
     "parked": parked,
     "passers_by": partial(unbarred, scenarios.passers_by, "indoor"),
-    "motorway": partial(unbarred, scenarios.motorway, "outdoor_loop"),
+    "motorway": partial(unbarred, scenarios.motorway, "kitti_01"),
     "depth_camera": partial(unbarred, scenarios.depth_camera, "kinect"),
     "rig_with_wheels": rig_with_wheels,
 }

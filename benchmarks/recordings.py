@@ -24,18 +24,20 @@ from mbga_ros.simulation.run import Run
 # KISS-ICP's and small_gicp's voxel sizes, in metres, that tune_peers.py finds most accurate.
 # A recording that is not listed takes those of the one that it is most like.
 BEST_VOXELS = {
-    "kitti_01": (1.0, 1.0),
+    "kitti_01": (2.0, 0.5),
     "nuscenes": (3.0, 3.0),
     "handheld": (1.0, 1.0),
-    "kinect": (0.05, 0.05),
+    "kinect": (0.05, 0.02),
     "indoor": (0.35, 0.35),
     "swinging": (0.5, 1.0),
-    "outdoor_loop": (5.0, 2.0),
+    "outdoor_loop": (5.0, 3.0),
+    "dense_lidar": (1.0, 1.0),
 }
 SIMULATED = {
     "indoor": scenarios.indoor,
     "swinging": scenarios.handheld,
     "outdoor_loop": scenarios.outdoor_loop,
+    "dense_lidar": scenarios.dense_lidar,
 }
 
 

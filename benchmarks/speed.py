@@ -14,7 +14,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -22,15 +21,15 @@ from peers import KISS_ICP, SMALL_GICP, THREADS, Setting, peer_input
 from printing import heading, length, machine, met, row
 from recordings import Missing, PeerResult, Recording, named, read_tum
 
-from mbga_ros.simulation import metrics, scenarios
+from mbga_ros.simulation import metrics
 
 Figures = dict[str, float]
 
-CASES: dict[str, Callable[[], Recording]] = {
-    "kitti_01": lambda: named("kitti_01"),
-    "handheld": lambda: named("handheld"),
-    "16_rings": lambda: named("indoor"),
-    "128_rings": lambda: Recording("dense_lidar", scenarios.dense_lidar(), like="outdoor_loop"),
+CASES = {
+    "kitti_01": "kitti_01",
+    "handheld": "handheld",
+    "16_rings": "indoor",
+    "128_rings": "dense_lidar",
 }
 SPEED_BARS = {"kitti_01": {KISS_ICP: 2.0, SMALL_GICP: 1.2}}  # 64 rings; elsewhere the bar is 1
 MEMORY_BARS = {"kitti_01": 600.0}  # MB
@@ -134,7 +133,7 @@ def main() -> int:
     results = {}
     for case in arguments.cases or CASES:
         try:
-            recording = CASES[case]()
+            recording = named(CASES[case])
             results[case] = race(recording, arguments.repeats)
             print_figures(case, len(recording.scans), results[case])
         except Missing as reason:

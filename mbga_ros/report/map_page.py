@@ -136,7 +136,7 @@ def _route(result: MapResult, projection: Projection) -> list[Html]:
                 "g",
                 tag("title", f"Loop closure between {first:.1f} s and {second:.1f} s"),
                 tag("path", d=path_data(x[ends], y[ends])),
-                *(_circle(x[end], y[end], 3.5) for end in ends),
+                *(_circle(x[end], y[end], 4) for end in ends),
                 stroke=LOOP_COLOUR,
                 class_="loop",
             )
