@@ -17,10 +17,11 @@ from mbga_ros.mapping.thinning import Prepared
 _CALMEST = np.array([0.4] * 3 + [1.0] * 3)
 _USUAL = np.array([1.0] * 3 + [2.0] * 3)
 LED_BY_WHEELS = np.array([10.0] * 3 + [5.0] * 3)  # inertia must not smooth away what they say
-_AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates below which a run starts calm
+_AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates that are no more than noise
+_PARKED = 0.2  # times the calmest
 _ACCELERATION_MEMORY = 0.9
 _BRIEFEST = 0.05  # seconds; a change of rates in less is noise
-UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
+_UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
 # No ground robot gains this much speed from one step to the next: its odometry was reset.
 WHEELS_JUMP = np.array([6.0] * 3 + [4.0] * 3)
 
@@ -104,9 +105,10 @@ def across_gap(
     return after, rates, np.array([_GAP_TILT, _GAP_TILT, _GAP_TURN, drift, drift, drift])
 
 
-def first_acceleration(rates: np.ndarray) -> np.ndarray:
-    """The acceleration to allow for when a run starts at these rates."""
-    return _CALMEST if (np.abs(rates) < _AT_REST).all() else _USUAL
+def at_the_start(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """When a run starts at about these rates: their deviations, and the acceleration to allow."""
+    is_parked = rates.any() and (np.abs(rates) < _AT_REST).all()  # all zeros: not yet measured
+    return (_AT_REST / 3, _PARKED * _CALMEST) if is_parked else (_UNKNOWN_RATES, _USUAL)
 
 
 @brief
@@ -114,12 +116,15 @@ def next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
     """The acceleration to allow for after the last knot, whose own rates are still soft."""
     result, times, rates = allowed.copy(), spline.times, spline.rates
     if len(times) > 2:
+        floor = _PARKED
+        for k in range(6):
+            floor = floor if abs(rates[-1, k]) < _AT_REST[k] else 1.0
         for k in range(6):
             squared = 0.0
             for axis in range(k - k % 3, k - k % 3 + 3):
                 squared += (rates[-2, axis] - rates[-3, axis]) ** 2
             seen = math.sqrt(squared / 3) / max(times[-2] - times[-3], _BRIEFEST)
-            result[k] = max(_ACCELERATION_MEMORY * allowed[k], seen, _CALMEST[k])
+            result[k] = max(_ACCELERATION_MEMORY * allowed[k], seen, floor * _CALMEST[k])
     return result
 
 

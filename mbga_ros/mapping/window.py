@@ -45,13 +45,13 @@ class Window:
     ) -> None:
         self._movable = IN_PLANE if planar else np.ones(6)
         rates = rates * self._movable
-        self._acceleration = motion.first_acceleration(rates)
+        rates_sigma, self._acceleration = motion.at_the_start(rates)
         lead = min(scan.span[0], 0.0, scan.span[1] - _SHORTEST_SEGMENT)
         pose, rates = coasted(pose, rates, lead)
         self.spline = Spline(np.array([scan.stamp + lead]), pose[None], rates[None])
         self.first_knot = 0  # how many have left
         self.mounts: dict[str, np.ndarray] = {}
-        self.information = np.diag(np.append(np.zeros(6), motion.UNKNOWN_RATES**-2))
+        self.information = np.diag(np.append(np.zeros(6), rates_sigma**-2))
         self.offset = np.zeros(KNOT)  # of the unknowns, from where `information` is centred
         self._wheels: motion.WheelStep | None = None
         self._extend(scan.span[1] - lead, _SHORTEST_SEGMENT)
