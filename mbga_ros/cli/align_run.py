@@ -1,10 +1,10 @@
 """The work of `mbga align`: read, check, align with a progress line, and write."""
 
 import argparse
-import logging
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +27,7 @@ _FILE_MASSES = ("intensity", "colour", "given")
 _SPELLINGS = {"color": "colour", "signature": "shape"}
 _LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R BT.601
 _LOG_REFRESH = 10.0  # seconds between progress lines, where they pile up in a file
-
-_log = logging.getLogger(__name__)
+_PROGRESS = "{desc}: {n} steps, {elapsed}{postfix}"
 
 
 def align_files(arguments: argparse.Namespace) -> None:
@@ -54,17 +53,7 @@ def align_files(arguments: argparse.Namespace) -> None:
     folder = prepare_folder(arguments.output)
 
     read = time.perf_counter()
-    refresh = 0.1 if sys.stderr.isatty() else _LOG_REFRESH
-    shape = "Aligning: {n} steps, {elapsed}{postfix}"
-    # The delay keeps it from standing above the message about a bad option.
-    with tqdm(bar_format=shape, mininterval=refresh, delay=1e-3) as bar:
-
-        def progress(stage: str) -> None:
-            if not bar.n:
-                _log.info("Aligning %d sets of %d points in all", len(sets), sum(map(len, sets)))
-            bar.set_postfix_str(stage, refresh=False)
-            bar.update()
-
+    with _progress_line(f"Aligning {len(sets)} sets") as progress:
         result = align(
             sets,
             starts,
@@ -91,6 +80,26 @@ def align_files(arguments: argparse.Namespace) -> None:
         print(f"{name}: overlap {overlap:.0%}" + (f", residual {residual:.3g}" if overlap else ""))
     verdict = "Converged" if result.converged else "Did not converge"
     print(f"{verdict} in {time.perf_counter() - started:.1f} s. See {folder / 'report.html'}")
+
+
+@contextmanager
+def _progress_line(title: str) -> Iterator[Callable[[str], None]]:
+    """A line that appears at the first step, so that a bad option's message stands alone."""
+    refresh = 0.1 if sys.stderr.isatty() else _LOG_REFRESH
+    bar = None
+
+    def step(stage: str) -> None:
+        nonlocal bar
+        if bar is None:
+            bar = tqdm(desc=title, bar_format=_PROGRESS, mininterval=refresh)
+        bar.set_postfix_str(stage, refresh=False)
+        bar.update()
+
+    try:
+        yield step
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def _point_files(path: Path) -> list[Path]:

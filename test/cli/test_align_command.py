@@ -43,7 +43,7 @@ def test_mixed_formats_far_from_the_origin_keep_precision_colour_and_intensity(c
     out = tmp_path / "out"
     command = [sys.executable, "-m", "mbga_ros.cli.main", "align", *paths, "-o", out]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "Aligning" in done.stderr and "Converged" in done.stdout
+    assert done.stderr.endswith("shared samples\n") and "Converged" in done.stdout
 
     fused = PointCloud.from_path(out / "fused.pcd").pc_data
     points = np.column_stack([fused[axis] for axis in "xyz"]).reshape(3, 1000, 3)
