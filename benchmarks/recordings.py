@@ -21,7 +21,8 @@ from mbga_ros.simulation import metrics, scenarios
 from mbga_ros.simulation.recording import write_bag
 from mbga_ros.simulation.run import Run
 
-# KISS-ICP's and small_gicp's voxel sizes, in metres, that tune_peers.py finds most accurate.
+# KISS-ICP's and small_gicp's voxel sizes, in metres, the most accurate of those tried with
+# tune_peers.py. On dense_lidar half the size gains under a tenth, at several times the cost.
 # A recording that is not listed takes those of the one that it is most like.
 BEST_VOXELS = {
     "kitti_01": (2.0, 0.5),
