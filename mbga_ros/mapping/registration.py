@@ -18,6 +18,7 @@ from mbga_ros.mapping.window import Window
 _WITHIN_REACH = 0.8  # a doubt that the joint alignment takes care of alone
 _RELAY = 0.25  # beyond it, a scan's cells no longer match the field's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
+_ASTRAY = 0.7  # of the usual grip: so low on the coarse levels, the fine ones cannot mend it
 _UNBENDING = (1, 1, 0, 0)  # the levels, above a body's last, on which a bent sweep is straightened
 
 
@@ -38,7 +39,7 @@ class Registration:
         if doubt < _WITHIN_REACH * self._layout.side:
             best = self._align(self._layout)
         else:
-            best = self._settle(self._track(doubt))
+            best = self._settle(self._track(doubt, usual, unmoved))
         if usual is None or not (best.fit.is_poor(usual) or math.isinf(doubt)):
             return best
         reached = window.state()
@@ -85,13 +86,17 @@ class Registration:
         self._members.follow(self._window)
         self._synced = self._window.offset
 
-    def _track(self, doubt: float) -> np.ndarray:
+    def _track(self, doubt: float, usual: Fit | None, unmoved: np.ndarray) -> np.ndarray:
         """Descend the coarse levels, held to the prediction as firmly as that is known."""
         body, side = self._body, self._layout.side
         covariance = self._window.covariance(self._window.scan_jacobian(self._layout.scan))
         covariance += np.diag((_LOOSEST_HOLD * side / twist_scale(body.radius)) ** 2)
         top = max(body.level_for(doubt), body.bottom)
-        return body.descend(body.rest, top, body.bottom, np.linalg.inv(covariance))
+        pose = body.descend(body.rest, top, body.bottom, np.linalg.inv(covariance))
+        if usual is None or (grip := body.grip(pose, body.bottom)) > _ASTRAY * usual.grip:
+            return pose
+        found = search(body, pose, [body.rest, unmoved], NEAR)
+        return pose if found is None or _ASTRAY * body.grip(found, body.bottom) < grip else found
 
     def _settle(self, pose: np.ndarray) -> Alignment:
         """Align jointly, starting with the scan at `pose`."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.cells import posed
-from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import moved, twist_between
 from mbga_ros.core.screened import feel
 from mbga_ros.mapping.degeneracy import free_directions, without
@@ -15,7 +14,6 @@ from mbga_ros.mapping.tracking import Body
 CLEARLY_BETTER = 1.05  # in grip; in a corridor every place fits about as well
 
 _STRIDE = math.radians(20)  # a start converges from about half of it
-_FINALISTS = 4
 _FASTEST_TURN = 3.0  # rad/s
 _GOOD_START = 0.7  # of the grip that a scan has on itself
 _SLACK = 0.2  # of the finest cell
@@ -26,12 +24,13 @@ class Reach(NamedTuple):
 
     strides: int  # of turning, each way
     shifts: tuple[float, ...]  # in the widest cells
-    tilts: bool
+    finalists: int  # starts that go on to the finer levels
+    thorough: bool  # also tilt the best starts, and judge all on two levels
 
 
 # Most poor fits are a sharp turn, which is found at a fifth of the cost.
-NEAR = Reach(2, (), False)
-FAR = Reach(4, (1.0, -1.0, 2.0, -2.0), True)
+NEAR = Reach(2, (), 1, False)
+FAR = Reach(4, (1.0, -1.0, 2.0, -2.0), 4, True)
 
 
 def search(
@@ -40,28 +39,25 @@ def search(
     """A pose that fits clearly better than `best`, from starts all around the guesses, or None."""
     top = max(body.level_for(math.inf), body.bottom)
     middle, bottom = max(top - 1, body.bottom), max(top - 3, body.bottom)
-    for level in range(bottom, top + 1):
-        body.cells(level)  # before the threads ask for them
     side = body.field.leaf * 2**top
     loose = body.spring(side)  # holds only what nothing else does
 
     def ranked(starts: list[np.ndarray], first: int, last: int) -> list[tuple[float, np.ndarray]]:
-        def settle(index: int) -> tuple[float, np.ndarray]:
-            pose = body.descend(starts[index], first, last, loose)
-            return body.grip(pose, last), pose
-
-        return sorted(in_parallel(settle, len(starts)), key=lambda found: -found[0])
+        poses = [body.descend(start, first, last, loose) for start in starts]
+        return sorted(((body.grip(pose, last), pose) for pose in poses), key=lambda each: -each[0])
 
     def distinct(found: list[tuple[float, np.ndarray]]) -> list[np.ndarray]:
         poses: list[np.ndarray] = []
         for _, pose in sorted(found, key=lambda each: -each[0]):
             is_new = all(body.distance(other, pose) > side / 8 for other in [best, *poses])
-            poses += [pose] * (is_new and len(poses) < (_FINALISTS if reach.shifts else 1))
+            poses += [pose] * (is_new and len(poses) < reach.finalists)
         return poses
 
     turns, shifts, tilts = _strides(body, side, reach)
     apart = guesses[:1] + [each for each in guesses[1:] if body.distance(guesses[0], each) > side]
-    found = ranked(guesses + _stepped(apart, turns + shifts), top, middle)
+    found = ranked(
+        guesses + _stepped(apart, turns + shifts), top, middle if reach.thorough else top
+    )
     found += ranked(_stepped([best, *distinct(found)], tilts), top, middle)
     finalists = ranked(distinct(found), middle, bottom)
     is_better = finalists and finalists[0][0] > CLEARLY_BETTER * body.grip(best, bottom)
@@ -78,7 +74,7 @@ def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
     strides = min(int(_FASTEST_TURN * seconds / _STRIDE), NEAR.strides)
     own = Body(body.layout.tree, body.layout, body.rest).grip(body.rest, body.bottom)
     # Always try the shifts: a LiDAR's rings look alike wherever it is, so rest fits too.
-    for reach in (Reach(strides, FAR.shifts, False), FAR):
+    for reach in (Reach(strides, FAR.shifts, 2, False), FAR):
         found = search(body, pose, [body.rest, unmoved], reach)
         pose = pose if found is None else found
         if body.grip(pose, body.bottom) > _GOOD_START * own:
@@ -97,7 +93,7 @@ def _strides(body: Body, side: float, reach: Reach) -> tuple[list[np.ndarray], .
     if body.field.dims == 2:
         flattest, *wide = np.eye(3)[::-1]
     angles = [sign * _STRIDE * count for count in range(1, reach.strides + 1) for sign in (1, -1)]
-    tilts = angles[:2] if reach.tilts and body.field.dims == 3 else []
+    tilts = angles[:2] if reach.thorough and body.field.dims == 3 else []
     return (
         [np.append(flattest * angle, np.zeros(3)) for angle in angles],
         [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in reach.shifts],

@@ -19,7 +19,7 @@ from mbga_ros.report.pictures import (
 )
 from mbga_ros.report.raster import height_colours
 
-_LOW_FIT = 0.2  # foliage and new ground never fit, so a sound run has only 0.4 to 0.6
+_LOW_FIT = 0.4  # foliage and new ground never fit, so a sound run has about 0.8
 _MUCH = 0.2  # share of the scans
 _SOME = 0.02  # a few skipped scans, as at the start of most bags, do not harm a map
 _MOST_STRETCHES = 2000  # drawn of one kind; more would lie on top of each other

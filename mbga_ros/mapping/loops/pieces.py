@@ -9,7 +9,7 @@ from mbga_ros.mapping.loops.scales import ARM, PIECE
 from mbga_ros.mapping.loops.voxels import Part, VoxelGrid, rows_of, shifted
 from mbga_ros.mapping.records import PlacedScan
 
-_ROOM = 16  # scans' worth of voxels that a piece is given at first
+_ROOM = 16  # scans' worth of voxels that the first piece is given
 _MOST_VOXELS = 1_000_000  # a sensor that only turns must not fill one table for ever
 # Unsure steps end a piece once they may have smeared it: a little, or much if it is still young.
 _SMEAR, _BAD_SMEAR, _YOUNG_SCANS = 3.0, 25.0, 10
@@ -84,7 +84,8 @@ class OpenPiece:
         if not self:
             self._origin = self._snapped(scan.pose[:3, 3])
             self._milestone = scan.pose[:3, 3].tolist()
-            self._grid.reserve(min(_ROOM * len(scan.points), _MOST_VOXELS))
+            if row == 0:  # later pieces inherit the table, and growing it would stall a scan
+                self._grid.reserve(min(_ROOM * len(scan.points), _MOST_VOXELS))
         self._members.append(row)
         self._pause_start = scan.stamp
         pose = scan.pose.copy()
