@@ -1,5 +1,6 @@
 """The demo: a simulated robot is played to the real node, and the result held against the truth."""
 
+import argparse
 import logging
 import signal
 from importlib import import_module
@@ -8,13 +9,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from mbga_ros.cli.map_run import map_recording
+from mbga_ros.cli import map as map_command
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import write_atomically
 from mbga_ros.io.bag import Bag
-from mbga_ros.io.open_recording import open_recording
 from mbga_ros.io.point_files import read_points
-from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import MapResult, Trajectory
 from mbga_ros.mapping.transforms import pose_matrix
 from mbga_ros.report.pictures import map_picture
@@ -54,11 +53,9 @@ def _lack_of_ros() -> str:
 
 
 def _map_offline(bag: Path, folder: Path) -> int:
-    opened = open_recording(bag, [], Parameters())
-    try:
-        return map_recording(opened, "a simulated robot", folder, {})
-    finally:
-        opened.close()
+    parser = argparse.ArgumentParser()
+    map_command.add_arguments(parser)
+    return map_command.run(parser.parse_args([str(bag), f"--output={folder}"]))
 
 
 def _map_live(path: Path, run: Run, folder: Path) -> None:

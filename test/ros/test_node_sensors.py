@@ -3,9 +3,10 @@
 from dataclasses import replace
 from signal import SIGINT
 
-from ros_harness import CONFIG, ERROR, OK, poses_of, read_tum, scans
+from ros_harness import CONFIG, ERROR, LATCHED, OK, poses_of, read_tum, scans
 
 import numpy as np
+from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 
 from mbga_ros.io.cloud_layout import CloudFields
@@ -87,3 +88,25 @@ def test_two_laser_scanners_need_only_scan_topics(start):
     stamps, poses = poses_of(robot.drive(scans(0, None, run), wheels=True))
     assert metrics.ate(poses, run.truth(stamps)) < 0.03
     assert set(robot.statuses) == {"/scan", "/rear/scan", "tracking", "output"}
+
+
+def test_a_closed_loop_moves_map_to_odom_and_the_path_but_nothing_in_odom(start):
+    run = scenarios.planar_building(laps=1.3)
+    # With no wheels, a corner taken during the silence leaves the odometry metres out.
+    scanner = replace(run.sensors[0], rate=4.0, columns=360, max_range=10.0, silent=(26.0, 36.0))
+    run = replace(run, sensors=(scanner,), wheels=None, route=replace(run.route, surge=0.1))
+    robot = start.robot(start.node(scan_topics=["scan"]), run=run)
+    before = robot.drive(scans(0, 104, run))
+    robot.send(scans(104, 105, run)[0])  # one stamp so far ahead is not believed
+    stamps, poses = poses_of(before[:1] + robot.drive(scans(105, None, run)))
+    truth = run.truth(stamps)
+
+    assert {each.header.frame_id for each in robot.odometry} == {"odom"}
+    assert np.abs(metrics.step_errors(poses, truth)[-150:, :3]).max() < 0.2
+    drift = metrics.errors_from_start(poses, truth)[0][-1]
+    on_tf = robot.until(lambda: robot.tf.lookup("map", "base_link", stamps[-1]), "TF").matrix
+    wanted = (np.linalg.inv(truth[0]) @ truth[-1])[:3, 3]
+    assert drift > 2 and np.linalg.norm(on_tf[:3, 3] - wanted) < drift / 4
+    with robot.listening("path", Path, LATCHED) as paths:
+        end = robot.until(lambda: paths, "the path")[0].poses[-1].pose.position
+    assert np.linalg.norm(wanted - (end.x, end.y, end.z)) < drift / 4
