@@ -60,6 +60,11 @@ def search(
     )
     found += ranked(_stepped([best, *distinct(found)], tilts), top, middle)
     finalists = ranked(distinct(found), middle, bottom)
+    if reach.thorough:
+        # In a cramped place the wide cells show no sheets, and lead every start astray.
+        near = _strides(body, body.field.leaf * 2**bottom, reach._replace(strides=1))
+        finalists += ranked(guesses + _stepped(apart, near[0] + near[1]), bottom, bottom)
+        finalists.sort(key=lambda each: -each[0])
     is_better = finalists and finalists[0][0] > CLEARLY_BETTER * body.grip(best, bottom)
     return finalists[0][1] if is_better else None
 
