@@ -27,7 +27,7 @@ _GAP_SECONDS, _GAP_PERIODS = 1.5, 4  # beyond both, no spline can join two scans
 _GIVE_UP_SECONDS = 2.0  # of being lost, before the surroundings count as a new place
 _SHARED_SPACING = 0.1  # seconds between knots, at most, when several sensors share them
 # Neighbouring cells share their field and their sensor's errors, which the solve does not know.
-_CORRELATION = 1.8
+_CORRELATION = 1.5
 
 
 class Odometry:
