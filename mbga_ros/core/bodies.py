@@ -8,7 +8,15 @@ from scipy import sparse
 
 from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.kernels import in_parallel, kernel
-from mbga_ros.core.poses import adjoint, inverse, moved, transformed, twist_between, twist_scale
+from mbga_ros.core.poses import (
+    IN_PLANE,
+    adjoint,
+    inverse,
+    moved,
+    transformed,
+    twist_between,
+    twist_scale,
+)
 from mbga_ros.core.screened import feel, overlap, wrench
 from mbga_ros.core.solver import Outcome, System, minimise
 from mbga_ros.core.tree import Tree
@@ -17,7 +25,7 @@ _MOST_DENSE_BODIES = 40  # beyond it a sparse factorisation is faster than MINPA
 _STRAIGHT = 0.8  # the cosine between two steps above which the next may be longer
 _MOST_GAIN = 3.0
 _BULK = 20.0  # in median distances from the middle
-_IN_PLANE = np.tile([0.0, 0.0, 1.0, 1.0, 1.0, 0.0], 2)
+_BOTH_IN_PLANE = np.tile(IN_PLANE, 2)
 
 
 def extent(cells: Cells) -> tuple[np.ndarray, float]:
@@ -104,7 +112,7 @@ def pair_system(
         frame[:3, 3] = frame[:3, :3] @ (pivots[b] - pivots[a])
         both = np.hstack([action, -adjoint(frame)])
         if trees[b].dims == 2:
-            both *= _IN_PLANE  # nothing holds the other directions, so rounding would grow there
+            both *= _BOTH_IN_PLANE  # nothing holds the other directions, so rounding would grow
         touching = overlap(placed, pulls) * placed.mass.sum()
         return System(both.T @ hessian @ both, both.T @ gradient, -touching)
 

@@ -123,11 +123,6 @@ def set_threads(threads: int) -> None:
     threadpool_limits(1, user_api="blas")
 
 
-def thread_count() -> int:
-    """How many threads `in_parallel` uses."""
-    return _crew.size
-
-
 def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
     """Return `[job(0), ..., job(jobs - 1)]`, computed on all threads; `job` should call a kernel.
 
