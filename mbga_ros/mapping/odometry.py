@@ -71,6 +71,8 @@ class Odometry:
         member = self._step(scan, sensor)
         if member.lost and scan.stamp - self._tracked_at > _GIVE_UP_SECONDS:
             return self._start_anew(member)
+        if member.lost and scan.stamp - sensor.tracked_at > _GIVE_UP_SECONDS and _has_shape(member):
+            sensor.start_over()  # the others have carried it to where its view is unmapped
         return member
 
     def _step(self, scan: Prepared, sensor: Sensor, doubt: float | None = None) -> Member:
@@ -119,7 +121,7 @@ class Odometry:
         miss = predicted.change_to(window.sweep(scan))[1] * predicted.side
         sensor.learn(alignment.fit if sensor.usual_fit else expected_fit(predicted), miss)
         member.layout = alignment.layout
-        self._tracked_at = max(self._tracked_at, scan.stamp)
+        sensor.tracked_at, self._tracked_at = scan.stamp, max(self._tracked_at, scan.stamp)
         if not alignment.degenerate and (step := self._wheels.step(before, scan)) is not None:
             self._wheels.learn(step, inverse(window.pose(before.stamp)) @ window.pose(scan.stamp))
         if sensor.calibration:
@@ -191,7 +193,7 @@ class Odometry:
     def _start_anew(self, member: Member) -> Member:
         """Go on from a lost scan's predicted pose, with an empty field."""
         scan, sensor = member.scan, member.sensor
-        if sensor.usual_fit is not None and is_shapeless(member.layout, sensor.usual_fit):
+        if not _has_shape(member):
             return member
         self.members.present.remove(member)
         self.members.flush(self.window)
@@ -201,3 +203,9 @@ class Odometry:
         again = self._step(scan, sensor)
         again.covariance, again.degenerate = member.covariance, True
         return again
+
+
+def _has_shape(member: Member) -> bool:
+    """Whether a lost scan shows enough to be mapped on from."""
+    usual = member.sensor.usual_fit
+    return usual is None or not is_shapeless(member.layout, usual)

@@ -1,5 +1,6 @@
 """What is known of each sensor: its rate, its usual fit, its mount, and what it adds to the map."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,7 @@ class Sensor:
     scans: int = 0
     pace: Pace = field(default_factory=Pace)
     usual_fit: Fit | None = None
+    tracked_at: float = -math.inf
     calibration: Calibration | None = None
     _usual_miss: float = 0.0
     _fused_at: np.ndarray | None = None

@@ -76,3 +76,14 @@ def test_a_planar_scanner_and_a_lidar_share_one_map(lidar_starts, is_planar):
     assert result.sensors[0].planar == is_planar
     assert any("level slice" in warning for warning in result.warnings) == is_planar
     assert metrics.ate(result.trajectory.poses, run.truth(result.trajectory.stamps)) < 0.02
+
+
+def test_a_sensor_that_comes_back_to_an_unmapped_view_maps_again():
+    run = scenarios.indoor(7)
+    level = Sensor(elevation_degrees=(-15, 0))
+    ceiling = Sensor("/up", "up", elevation_degrees=(55, 85), columns=300, silent=(1.0, 5.0))
+    out = mapped(replace(run, sensors=(level, ceiling)))
+    own = out.flags("sensor") == "/up"
+    assert not out.flags("lost")[own][-15:].any()
+    assert out.flags("fit")[own][-1] > 0.5
+    assert out.ate < 0.02
