@@ -16,6 +16,7 @@ from tf2_msgs.msg import TFMessage
 from mbga_ros.mapping.transforms import pose_matrix
 from mbga_ros.ros.compat import TF_QOS, TF_STATIC_QOS
 from mbga_ros.ros.convert import to_stamp, to_transform
+from mbga_ros.ros.sending import send
 from mbga_ros.simulation import metrics, recording, scenarios
 from mbga_ros.simulation.run import EPOCH
 
@@ -94,7 +95,7 @@ class Spinner:
                 self._executor.spin_once(timeout_sec=0)
             if stamp:
                 self.sent_at[stamp] = time.monotonic()
-            publisher.publish(data)
+            send(publisher, data)
 
 
 class Listener:

@@ -14,6 +14,7 @@ from mbga_ros.ros.inputs import TRANSPORT_CURE, SensorInput
 from mbga_ros.ros.map_output import MapOutput
 from mbga_ros.ros.rosout import Throttle
 from mbga_ros.ros.saver import Saver
+from mbga_ros.ros.sending import send
 from mbga_ros.ros.tf_output import TfOutput
 from mbga_ros.ros.worker import Worker
 
@@ -51,7 +52,7 @@ class Diagnostics:
         self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
         statuses = [*map(self._sensor, self._inputs), self._tracking(), self._output()]
         header = Header(stamp=self._now.to_msg())
-        self._publisher.publish(DiagnosticArray(header=header, status=statuses))
+        send(self._publisher, DiagnosticArray(header=header, status=statuses))
 
     def _sensor(self, sensor: SensorInput) -> DiagnosticStatus:
         health = sensor.health

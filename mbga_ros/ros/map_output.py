@@ -15,6 +15,7 @@ from std_msgs.msg import Header
 
 from mbga_ros.ros.compat import to_cloud
 from mbga_ros.ros.convert import to_path, to_stamp
+from mbga_ros.ros.sending import send
 from mbga_ros.ros.session import Session
 from mbga_ros.ros.worker import Worker
 
@@ -66,11 +67,11 @@ class _LatchedTopic:
     def publish(self, header: Header, snapshot: Any, state: tuple[int, int]) -> None:
         """Build and publish."""
         started = time.monotonic()
-        self._publisher.publish(self._build(header, snapshot))
+        if send(self._publisher, self._build(header, snapshot)):
+            self._shown = state
+            self.built += 1
         ended = time.monotonic()
         self._rest_until = ended + max(_SHORTEST_REST, _REST_FACTOR * (ended - started))
-        self._shown = state
-        self.built += 1
 
 
 class MapOutput:

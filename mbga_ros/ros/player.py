@@ -23,6 +23,7 @@ from mbga_ros.io.bag import CLOUD_TYPE, Bag
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.topics import tf_topics
 from mbga_ros.ros.compat import TF_QOS, TF_STATIC_QOS, TFMessage
+from mbga_ros.ros.sending import send
 from mbga_ros.ros.transport import make_room_for_clouds
 
 _NODE = "mbga"
@@ -127,7 +128,7 @@ class _Player(Node):
                 time.sleep(min(early, _CLOCK_PERIOD))
             self._tick(message.received)
             try:
-                self._outlets[message.topic].publish(self._bag.as_cdr(message))
+                send(self._outlets[message.topic], self._bag.as_cdr(message))
                 sent += message.topic in self._scans
             except ScanError as error:
                 _log.warning("%s: %s.", message.topic, error)
@@ -178,7 +179,7 @@ class _Player(Node):
         if time.monotonic() - self._clock_sent_at >= _CLOCK_PERIOD:
             self._check_node()
             self._clock_sent_at = time.monotonic()
-            self._clock_outlet.publish(Clock(clock=Time(nanoseconds=nanoseconds).to_msg()))
+            send(self._clock_outlet, Clock(clock=Time(nanoseconds=nanoseconds).to_msg()))
 
     def _count(self, message: DiagnosticArray) -> None:
         keys = ("received", "used", "dropped", "shed", "skipped")

@@ -12,6 +12,7 @@ from std_msgs.msg import Header
 from mbga_ros.mapping.records import Estimate
 from mbga_ros.ros.compat import to_cloud
 from mbga_ros.ros.convert import to_odometry
+from mbga_ros.ros.sending import send
 from mbga_ros.ros.session import Session
 from mbga_ros.ros.tf_output import TfOutput
 
@@ -34,12 +35,12 @@ class PoseOutput:
         frame, pose = self.tf.announce(estimate, stamp, base)
         rate = sum(sensor.rate for sensor in session.sensors)
         header = Header(stamp=stamp, frame_id=frame)
-        self._odometry.publish(to_odometry(header, base, pose, estimate, 1 / (rate or 1.0)))
+        send(self._odometry, to_odometry(header, base, pose, estimate, 1 / (rate or 1.0)))
 
     def publish_fused(self, stamp: Time, session: Session, is_busy: bool) -> None:
         """Publish every sensor's newest scan, in the base frame at `stamp`, if anybody listens."""
         is_due = not is_busy or time.monotonic() - self._fused_at >= _FUSED_PERIOD
         if is_due and self._fused.get_subscription_count():
             header = Header(stamp=stamp, frame_id=session.frames.base)
-            self._fused.publish(to_cloud(header, session.mapper.fused()))
+            send(self._fused, to_cloud(header, session.mapper.fused()))
             self._fused_at = time.monotonic()

@@ -11,6 +11,7 @@ from mbga_ros.mapping.transforms import is_rigid
 from mbga_ros.ros import compat
 from mbga_ros.ros.convert import to_row
 from mbga_ros.ros.rosout import Throttle
+from mbga_ros.ros.sending import sending_on
 
 # A stamp that leaves its link's last one by more than this waits for the next to bear it out:
 # tf2 would throw its history away for a wild one, and then refuse all the good ones as old.
@@ -38,7 +39,8 @@ class TfTree:
         """Publish, and remember what, since a message does not say who sent it."""
         self._broadcast = self._broadcast or compat.broadcaster(self._node)
         self._sent.extend(map(_fingerprint, transforms))
-        self._broadcast(transforms)
+        with sending_on("/tf"):
+            self._broadcast(transforms)
 
     def ancestors(self, frame: str) -> list[str]:
         """`frame`, the parent that another node has given it, and so on up to the root."""

@@ -3,6 +3,7 @@
 import os
 import time
 from pathlib import Path as FilePath
+from signal import SIGINT
 
 from ros_harness import ERROR, LATCHED, OK, RELIABLE, RUN, WARN, poses_of, scans, thinned
 
@@ -104,3 +105,25 @@ def test_an_idle_node_does_not_spin(robot):
     cpu, wall = cpu_seconds(), time.monotonic()
     robot.status("/points", ERROR, "No scan on /points")
     assert cpu_seconds() - cpu < 0.25 * (time.monotonic() - wall)
+
+
+def test_a_message_that_dds_refuses_costs_only_that_message(start, tmp_path, monkeypatch):
+    # A congested writer refuses now and then. One with no room for a cloud does so every time.
+    (tmp_path / "dds.xml").write_text(
+        '<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">'
+        '<data_writer profile_name="/mbga/fused">'
+        "<historyMemoryPolicy>PREALLOCATED</historyMemoryPolicy>"
+        "</data_writer></profiles>"
+    )
+    with monkeypatch.context() as patch:
+        patch.setenv("RMW_FASTRTPS_USE_QOS_FROM_XML", "1")
+        for vendor in ("FASTDDS", "FASTRTPS"):
+            patch.setenv(f"{vendor}_DEFAULT_PROFILES_FILE", str(tmp_path / "dds.xml"))
+        node = start.node()
+    robot = start.robot(node)
+    with robot.listening("fused", PointCloud2) as fused:
+        robot.drive(scans(0, 20))
+        robot.hear_log("DDS refused a message on /mbga/fused")
+        robot.status("tracking", OK, poses=20)
+    assert not fused and node.log.count("DDS refused") == 1
+    assert node.end(SIGINT) == 0
