@@ -56,9 +56,11 @@ def cases() -> Iterator[tuple[Recording, float | None]]:
     """Each recording, and the bar for its ATE if it has one beside "no worse"."""
     blind = scenarios.outdoor_loop(blind=True)
     yield Recording("450 m loop, blind for 72 m", blind), BLIND_BAR
+    elsewhere = scenarios.outdoor_loop(blind=True, seed=1)
+    yield Recording("the same, in another town", elsewhere), BLIND_BAR
     # The odometry learns steady wheel errors while it can see; these it cannot learn.
     slipping = replace(blind, wheels=Wheels(noise=0.015))
-    yield Recording("the same, on slipping wheels", slipping), BLIND_BAR
+    yield Recording("the first, on slipping wheels", slipping), BLIND_BAR
     opposite = replace(scenarios.opposite_revisit(blind=True), wheels=slipping.wheels)
     yield Recording("a street from its other end, after the same", opposite), BLIND_BAR
     for name in ("identical_aisles", "indoor", "handheld", "corridor", "planar_building"):

@@ -34,6 +34,7 @@ _WHEELS_MEMORY = 0.85  # of their worst recent error, from one step to the next
 # Worn or badly measured wheels read long or short, which is learnt from the steps without slip.
 _GRIPPING = 0.15  # of a step
 _FIRST_METRES, _MOST_METRES = 2.0, 50.0
+_ONCE_MEASURED = 0.5  # of their error for a metre stays: the floor may change
 
 # Across a gap in the scans:
 _LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
@@ -55,10 +56,8 @@ class Wheels:
     def __init__(self, planar: bool) -> None:
         self._planar = planar
         self._error = np.zeros(6)
-        self._stretch, self._measured = (
-            1.0,
-            _FIRST_METRES,
-        )  # true metres a wheel metre, over so many
+        self._stretch = 1.0  # true metres a wheel metre
+        self._measured = _FIRST_METRES  # over so many
 
     def step(self, before: Prepared | None, scan: Prepared) -> np.ndarray | None:
         """The body at one scan's stamp, seen from it at an earlier one's, if the wheels know."""
@@ -76,7 +75,9 @@ class Wheels:
     def sigma(self, step: np.ndarray) -> np.ndarray:
         """How far off a step may be."""
         turned, driven = _sizes(twist_between(np.eye(4), step))
-        good = _WHEELS_AT_REST + _WHEELS_PER_METRE * driven + _WHEELS_PER_RADIAN * turned
+        per_metre = _WHEELS_PER_METRE.copy()
+        per_metre[3:5] *= max(math.sqrt(_FIRST_METRES / self._measured), _ONCE_MEASURED)
+        good = _WHEELS_AT_REST + per_metre * driven + _WHEELS_PER_RADIAN * turned
         return np.maximum(good, self._error)
 
     def learn(self, step: np.ndarray, found: np.ndarray) -> None:

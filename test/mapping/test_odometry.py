@@ -155,6 +155,8 @@ def test_in_a_corridor_the_wheels_lead_along_it_and_the_scans_across(body):
     assert out.flags("degenerate")[100:].all()
     along, across = np.sqrt(out.estimates[-1].covariance.diagonal()[:2])
     assert along > 5 * across
+    errors = np.abs(metrics.step_errors(out.flags("pose"), out.truth)[100:, 0])
+    assert np.quantile(errors, 0.95) < 3 * along < 30 * np.median(errors)
     assert any("corridor" in warning for warning in out.result.warnings)
 
 
