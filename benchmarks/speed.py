@@ -121,7 +121,7 @@ def main() -> int:
     """Print the figures, where our time goes, and the bars."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     if set(arguments.cases) - set(CASES) or arguments.repeats < 1:
         parser.error(f"the cases are {', '.join(CASES)}, and there is at least one repeat")
