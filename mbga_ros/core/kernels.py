@@ -5,13 +5,13 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -146,17 +146,30 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
     return results
 
 
-@contextmanager
-def alongside(job: Callable[..., object], *arguments: Any) -> Iterator[None]:
-    """Run `job` on a spare thread during the `with` block, or else at its end."""
-    helper = _crew.pool.submit(job, *arguments) if _crew.size > 1 else None
-    try:
-        yield
-    finally:
-        if helper is None or helper.cancel():
-            job(*arguments)
-        else:
-            helper.result()
+class Backlog(Generic[Result]):
+    """Runs jobs in order beside the caller, who waits for each if only one core is to be used."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="mbga-backlog")
+        self._jobs: deque[Future[Result]] = deque()
+
+    def add(self, job: Callable[..., Result], *arguments: Any) -> None:
+        """Start `job` after those before it."""
+        self._jobs.append(self._thread.submit(job, *arguments))
+        if _crew.size == 1:
+            self.wait()
+
+    def take(self, leaving: int) -> list[Result]:
+        """The results of all but the newest `leaving` jobs, however many more are done."""
+        return [self._jobs.popleft().result() for _ in range(len(self._jobs) - leaving)]
+
+    def wait(self) -> None:
+        """Let every job end. Results and failures stay for `take`."""
+        wait(self._jobs)
+
+    def close(self) -> None:
+        """Let every job end, and the thread."""
+        self._thread.shutdown()
 
 
 def _new_crew_after_fork() -> None:

@@ -37,7 +37,7 @@ class _Job(NamedTuple):
 
 
 class Atlas:
-    """Takes the scans that leave the window, in the odometry frame. Use it from one thread."""
+    """Takes the scans that leave the window, in the odometry frame, from one thread at a time."""
 
     def __init__(
         self, voxel_size: float, planar: bool, loop_closure: bool, background: bool

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mbga_ros.core.kernels import alongside, set_threads
+from mbga_ros.core.kernels import Backlog, set_threads
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping import output
 from mbga_ros.mapping.admission import Admission
@@ -22,6 +22,8 @@ from mbga_ros.mapping.sensors import Sensor
 from mbga_ros.mapping.snapshot import LOST, Snapshot
 from mbga_ros.mapping.spline import Sweep
 from mbga_ros.mapping.thinning import Prepared
+
+_FUSING_LAG = 3  # scans by which the atlas may fall behind, so that its hiccups hold up no pose
 
 _log = logging.getLogger(__name__)
 
@@ -50,6 +52,8 @@ class Mapper:
         self._intake = Intake(self._parameters, sensors)
         self._odometry: Odometry | None = None
         self._atlas = Atlas(1.0, planar=False, loop_closure=False, background=False)
+        self._fusing: Backlog[np.ndarray] = Backlog()
+        self._correction = np.eye(4)  # T_map_odom
         self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
         self._newest: Estimate | None = None
         self._last_row = -math.inf
@@ -77,16 +81,16 @@ class Mapper:
         self._sensors[sensor.name] = sensor
         prepared = sensor.note(prepared, is_alone)
 
-        with alongside(self._fuse, *self._take_departed(odometry)):
-            member = odometry.add(prepared, sensor)
+        self._fusing.add(self._fuse, *self._take_departed(odometry))
+        member = odometry.add(prepared, sensor)
+        if corrections := self._fusing.take(leaving=_FUSING_LAG):
+            self._correction = corrections[-1]
 
         if member.lost and not (self._newest and self._newest.lost):
             _log.warning(LOST.format(f" at {prepared.given_stamp:.3f}"))
         window = odometry.window
         self._sweeps[sensor.name] = window.sweep(prepared)
-        self._newest = output.estimate(
-            member, window, self._atlas.correction, self._intake.scale.level
-        )
+        self._newest = output.estimate(member, window, self._correction, self._intake.scale.level)
         member.seconds = time.perf_counter() - began
         return self._newest
 
@@ -110,6 +114,7 @@ class Mapper:
 
     def snapshot(self) -> Snapshot:
         """The run so far, the scans still in the window included."""
+        self._fusing.wait()
         pending = []
         if odometry := self._odometry:
             members = odometry.members
@@ -126,6 +131,8 @@ class Mapper:
         """End the run. With loop closure on, `refine` first aligns the whole of it jointly."""
         self._finished = True
         if odometry := self._odometry:
+            self._fusing.wait()  # unlike `take`, safe to interrupt
+            self._fusing.take(leaving=0)
             odometry.members.flush(odometry.window)
             self._fuse(*self._take_departed(odometry))
         if refine and self._parameters.loop_closure:
@@ -141,7 +148,9 @@ class Mapper:
         return self.snapshot().result()
 
     def close(self) -> None:
-        """Stop the background thread, if there is one."""
+        """Stop the background threads."""
+        self._finished = True
+        self._fusing.close()
         self._atlas.close()
 
     def _start(self) -> Odometry:
@@ -156,6 +165,7 @@ class Mapper:
         listed, self._last_row = output.listing(departed, sensors, self._last_row)
         return departed, listed
 
-    def _fuse(self, departed: list[Departure], listed: list[bool]) -> None:
+    def _fuse(self, departed: list[Departure], listed: list[bool]) -> np.ndarray:
         for placed in map(output.placed_scan, departed, listed):
             self._atlas.add(placed)
+        return self._atlas.correction

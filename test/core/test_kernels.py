@@ -2,10 +2,11 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import closing
 
 import pytest
 
-from mbga_ros.core.kernels import alongside, in_parallel, set_threads
+from mbga_ros.core.kernels import Backlog, in_parallel, set_threads
 
 CALLEE = """
 from mbga_ros.core.kernels import kernel
@@ -62,5 +63,18 @@ def test_jobs_run_on_as_many_threads_as_were_asked_for(threads):
 def test_a_failing_job_reaches_the_caller(threads):
     with pytest.raises(ZeroDivisionError):
         in_parallel(lambda index: 1 / (index - 2), 5)
-    with pytest.raises(ZeroDivisionError), alongside(divmod, 1, 0):
-        pass
+    with closing(Backlog()) as backlog:
+        backlog.add(divmod, 1, 0)
+        backlog.wait()
+        with pytest.raises(ZeroDivisionError):
+            backlog.take(leaving=0)
+
+
+def test_a_backlog_keeps_its_order_and_hands_out_results_by_count_alone(threads):
+    ran = []
+    with closing(Backlog()) as backlog:
+        for index in range(5):
+            backlog.add(lambda each: ran.append(each) or each, index)
+        backlog.wait()
+        assert ran == [0, 1, 2, 3, 4]
+        assert [backlog.take(leaving) for leaving in (9, 2, 2, 0)] == [[], [0, 1, 2], [], [3, 4]]
