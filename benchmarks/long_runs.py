@@ -30,6 +30,7 @@ from mbga_ros.simulation.routes import Wheels
 BLIND_BAR, RELATIONS_BAR = 0.15, 0.07
 WORSE_SHARE, WORSE_METRES = 0.1, 0.005
 ADDED_TIME_BAR, TIME_BAR, MEMORY_BAR = 1.5, 12.0, 1.5
+REPEATS = 3
 
 
 class Timed(NamedTuple):
@@ -50,6 +51,12 @@ def mapped(scans: Iterable[Scan], loop_closure: bool) -> Timed:
         asked = time.thread_time()
     result = mapper.finish()
     return Timed(result, time.process_time() - began - making)
+
+
+def without_and_with(scans: list[Scan]) -> list[Timed]:
+    """The quickest of some interleaved runs each: a busy machine only ever adds time."""
+    pairs = [[mapped(scans, closing) for closing in (False, True)] for _ in range(REPEATS)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*pairs, strict=True)]
 
 
 def cases() -> Iterator[tuple[Recording, float | None]]:
@@ -74,7 +81,7 @@ def accuracy() -> None:
     heading("Recording", "ATE without", "ATE with", "Bar", "Loops", "Time ratio", "Met")
     for recording, bar in cases():
         try:
-            runs = [mapped(recording.scans, closing) for closing in (False, True)]
+            runs = without_and_with(recording.scans)
         except Missing as missing:
             row(recording.name, f"skipped: {missing}", *[""] * 5)
             continue
@@ -101,7 +108,7 @@ def buildings() -> None:
         degraded = with_bad_wheels(map(with_fewer_beams, scans), seed)
         variants[f"180 beams, bad wheels, seed {seed}"] = list(degraded)
     for name, variant in variants.items():
-        runs = [mapped(variant, closing) for closing in (False, True)]
+        runs = without_and_with(variant)
         before, after = (relation_errors(run.result.trajectory, relations).mean() for run in runs)
         compare(name, (before, after, RELATIONS_BAR), *runs)
 
