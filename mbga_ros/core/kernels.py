@@ -161,7 +161,11 @@ class Backlog(Generic[Result]):
 
     def take(self, leaving: int) -> list[Result]:
         """The results of all but the newest `leaving` jobs, however many more are done."""
-        return [self._jobs.popleft().result() for _ in range(len(self._jobs) - leaving)]
+        results = []
+        while len(self._jobs) > leaving:
+            wait([self._jobs[0]])  # an interrupt here must leave the job to be waited for again
+            results.append(self._jobs.popleft().result())
+        return results
 
     def wait(self) -> None:
         """Let every job end. Results and failures stay for `take`."""

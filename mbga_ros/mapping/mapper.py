@@ -131,7 +131,6 @@ class Mapper:
         """End the run. With loop closure on, `refine` first aligns the whole of it jointly."""
         self._finished = True
         if odometry := self._odometry:
-            self._fusing.wait()  # unlike `take`, safe to interrupt
             self._fusing.take(leaving=0)
             odometry.members.flush(odometry.window)
             self._fuse(*self._take_departed(odometry))

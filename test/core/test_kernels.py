@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -78,3 +79,18 @@ def test_a_backlog_keeps_its_order_and_hands_out_results_by_count_alone(threads)
         backlog.wait()
         assert ran == [0, 1, 2, 3, 4]
         assert [backlog.take(leaving) for leaving in (9, 2, 2, 0)] == [[], [0, 1, 2], [], [3, 4]]
+
+
+@pytest.mark.parametrize("threads", [3], indirect=True)
+def test_a_job_outlives_an_interrupt_of_the_wait_for_it(threads):
+    release = threading.Event()
+    interrupt = threading.Timer(0.1, signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1))
+    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with closing(Backlog()) as backlog:
+        backlog.add(release.wait, 30)
+        with pytest.raises(KeyboardInterrupt):
+            interrupt.start()
+            backlog.take(leaving=0)
+        signal.signal(signal.SIGUSR1, previous)
+        release.set()
+        assert backlog.take(leaving=0) == [True]
