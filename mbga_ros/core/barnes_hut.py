@@ -40,6 +40,14 @@ class Sources(NamedTuple):
     after: np.ndarray
 
 
+class _Shadow(NamedTuple):
+    """One set's part in each cell, and what that leaves of the cell."""
+
+    own: np.ndarray  # (N, 5): the set's mass, its moments and its count
+    inside: np.ndarray  # a point that the cell holds
+    below: np.ndarray  # how many sources opening the cell leads to
+
+
 def joint_tree(points: np.ndarray, masses: np.ndarray, leaf: float, dims: int) -> JointTree:
     """A tree with one root, and leaves of side `leaf` if the limit on levels allows."""
     # On a grid of leaves, so that cells stay where they are while the sets barely move.
@@ -83,13 +91,23 @@ def field_sums(joint: JointTree, first: int, end: int, theta: float, huber: floa
     return sums
 
 
-@kernel
 def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sources:
     """What is left of the tree once the mass of `points[first:end]` is taken out."""
+    # Made here since numpy asks for huge pages and numba does not. Large trees need them.
+    rows = joint.tree.size[0] + 1  # the last is the root's parent
+    shadow = _Shadow(np.zeros((rows, 5)), np.empty(rows, np.int32), np.zeros(rows, np.int32))
+    _cast(joint, first, end, shadow)
+    count = shadow.below[-1]
+    sources = Sources(np.zeros((count, 8), np.float32), np.empty(count, np.int32))
+    _list_sources(joint, first, end, middle, shadow, sources)
+    return sources
+
+
+@kernel
+def _cast(joint: JointTree, first: int, end: int, shadow: _Shadow) -> None:
     tree, points, masses, leaves = joint.tree, joint.points, joint.masses, joint.leaves
     cells, parent, moments = tree.size[0], tree.parent, tree.moments
-    own = np.zeros((cells + 1, 5))  # mass, its moments, count; the last row is the root's parent
-    inside = np.empty(cells + 1, np.int64)  # a point that the cell holds
+    own, inside, below = shadow
     for point in range(len(points)):
         cell = leaves[point]
         inside[cell] = point
@@ -99,7 +117,6 @@ def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sou
             for axis in range(3):
                 own[cell, 1 + axis] += masses[point] * (points[point, axis] - tree.origin[axis])
 
-    below = np.zeros(cells + 1, np.int64)  # how many sources opening the cell leads to
     for cell in range(cells):
         count = int(moments[cell, COUNT] - own[cell, 4])
         if level_of(tree.keys[cell]) == 0 and not joint.deepest:
@@ -111,8 +128,15 @@ def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sou
         for column in range(5):
             own[parent[cell], column] += own[cell, column]
 
-    values, after = np.zeros((below[-1], 8), np.float32), np.empty(below[-1], np.int32)
-    free = np.zeros(cells + 1, np.int64)
+
+@kernel
+def _list_sources(
+    joint: JointTree, first: int, end: int, middle: np.ndarray, shadow: _Shadow, sources: Sources
+) -> None:
+    tree, points, masses, leaves = joint.tree, joint.points, joint.masses, joint.leaves
+    cells, parent, moments = tree.size[0], tree.parent, tree.moments
+    (own, inside, below), (values, after) = shadow, sources
+    free = np.zeros(cells + 1, np.int32)
     for cell in range(cells - 1, -1, -1):
         if moments[cell, COUNT] == own[cell, 4] or below[parent[cell]] == 0:
             continue
@@ -134,7 +158,6 @@ def _shadowed(joint: JointTree, first: int, end: int, middle: np.ndarray) -> Sou
             values[row, 3] = masses[point]
             for axis in range(3):
                 values[row, axis] = points[point, axis] - middle[axis]
-    return Sources(values, after)
 
 
 @kernel

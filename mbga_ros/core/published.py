@@ -21,7 +21,7 @@ from mbga_ros.core.poses import cross, dot, moved, transformed, twist_scale
 from mbga_ros.core.solver import Outcome, System, minimise
 
 HUBER = 1e-3  # in radii; the paper uses 1e-4 to 0.1
-_LEAF_CROWD, _LEAF_SHARE = 8, 0.95  # below such leaves, more levels cost more than they save
+_LEAF_CROWD, _LEAF_SHARE = 16, 0.95  # below such leaves, more levels cost more than they save
 _ITERATIONS = 60
 _TOLERANCE = 1e-2  # of the radius, over theta^2: the tree's own error falls likewise
 _EXACT_THETA = 30.0  # from here on, sums in float32 limit the result instead
