@@ -38,6 +38,7 @@ ICP_REACHES = (1 / 2, 1 / 8, 1 / 32, 1 / 128)  # of the frame's radius, one afte
 CASES = {"N": (1.0, 0.0), "R": (0.4, 0.5)}  # outliers, removed
 BARS = {("N", "auto"): 1.5e-5, ("R", "auto"): 1.3e-4}
 BARS |= {("N", "published"): 9.4e-2, ("R", "published"): 4e-2}
+SIZE_REPEATS = 5  # a single run of under a second can be off by half
 missed = []
 
 
@@ -140,15 +141,19 @@ def timed(potential: str, count: int) -> tuple[float, float, float]:
     return time.perf_counter() - started, peak_megabytes(), copies.error(poses)
 
 
+def timed_afresh(potential: str, count: int) -> tuple[float, float, float]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(timed, potential, count).result()
+
+
 def size(_: int) -> Curves:
     counts, lines = [4_000, 40_000, 400_000], {}
     heading("Potential", "Points a set", "Seconds", "Peak MB", "e3D")
     for potential in ("auto", "screened", "published"):
-        figures = []
-        for count in counts:
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                figures.append(fresh.submit(timed, potential, count).result())
-            row(potential, count, *map(format, figures[-1], (".2f", ".0f", ".1e")))
+        runs = [[timed_afresh(potential, count) for count in counts] for _ in range(SIZE_REPEATS)]
+        figures = np.median(runs, axis=0).tolist()
+        for count, each in zip(counts, figures, strict=True):
+            row(potential, count, *map(format, each, (".2f", ".0f", ".1e")))
         ratios = np.divide(figures[-1], figures[-2])[:2]
         row(potential, "last step", *(f"x{ratio:.1f} ({bar(ratio, 15)})" for ratio in ratios), "")
         lines[potential] = [seconds for seconds, *_ in figures]
