@@ -4,20 +4,18 @@ python benchmarks/long_runs.py [accuracy] [buildings] [growth] [--length METRES]
 """
 
 import argparse
-import multiprocessing
 import os
 import time
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from own_process import afresh, peak_megabytes
 from printing import heading, length, machine, met, row
 from recordings import Missing, Recording
-from timed_run import peak_megabytes
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.mapper import Mapper
@@ -138,8 +136,7 @@ def growth(metres: float) -> None:
         (10, metres, MEMORY_BAR),
         (1, 10 * metres, np.inf),
     ):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            seconds, memory, error = process.submit(drive, laps, lap).result()
+        seconds, memory, error = afresh(drive, laps, lap)
         base = base or (seconds, memory)
         slower, larger = seconds / base[0], memory / base[1]
         row(

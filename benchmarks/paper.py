@@ -11,18 +11,16 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from itertools import combinations
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import small_gicp
 from matplotlib.figure import Figure
+from own_process import afresh, peak_megabytes
 from printing import heading, machine, met, row
 from scipy.spatial.transform import Rotation
-from timed_run import peak_megabytes
 
 from mbga_ros import align
 from mbga_ros.io.point_files import read_points
@@ -141,16 +139,11 @@ def timed(potential: str, count: int) -> tuple[float, float, float]:
     return time.perf_counter() - started, peak_megabytes(), copies.error(poses)
 
 
-def timed_afresh(potential: str, count: int) -> tuple[float, float, float]:
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        return fresh.submit(timed, potential, count).result()
-
-
 def size(_: int) -> Curves:
     counts, lines = [4_000, 40_000, 400_000], {}
     heading("Potential", "Points a set", "Seconds", "Peak MB", "e3D")
     for potential in ("auto", "screened", "published"):
-        runs = [[timed_afresh(potential, count) for count in counts] for _ in range(SIZE_REPEATS)]
+        runs = [[afresh(timed, potential, count) for count in counts] for _ in range(SIZE_REPEATS)]
         figures = np.median(runs, axis=0).tolist()
         for count, each in zip(counts, figures, strict=True):
             row(potential, count, *map(format, each, (".2f", ".0f", ".1e")))

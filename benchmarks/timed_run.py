@@ -5,12 +5,12 @@ timed_run.py FOLDER PEER VOXEL DESKEW
 """
 
 import json
-import re
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+from own_process import peak_megabytes
 from peers import Setting
 
 
@@ -52,11 +52,6 @@ def time_peer(folder: Path, setting: Setting) -> dict[str, float]:
     np.save(folder / "poses.npy", poses)
     median, p99 = np.percentile(seconds, [50, 99])
     return {"wall": sum(seconds), "cpu": cpu, "median": median, "p99": p99}
-
-
-def peak_megabytes() -> float:
-    """Not from getrusage, which also counts the parent before the exec."""
-    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
 
 
 if __name__ == "__main__":
