@@ -4,22 +4,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mbga_ros.core.align import align
-    from mbga_ros.core.alignment import Alignment
     from mbga_ros.errors import MbgaError
     from mbga_ros.mapping.mapper import Mapper
     from mbga_ros.mapping.records import Scan
+    from mbga_ros.multiview.align import align
+    from mbga_ros.multiview.alignment import Alignment
 
 __version__ = "0.1.0"
 __all__ = ["Alignment", "Mapper", "MbgaError", "Scan", "align"]
 
 # Loaded on first use, so that `mbga --help` does not wait for numba.
 _HOMES = {
-    "Alignment": "core.alignment",
+    "Alignment": "multiview.alignment",
     "Mapper": "mapping.mapper",
     "MbgaError": "errors",
     "Scan": "mapping.records",
-    "align": "core.align",
+    "align": "multiview.align",
 }
 
 

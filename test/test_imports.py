@@ -9,12 +9,14 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mbga_ros"
 LEVELS = {
-    "cli": 4,
-    "ros": 4,
-    "io": 3,
-    "report": 3,
-    "simulation": 3,
-    "mapping": 2,
+    "cli": 6,
+    "ros": 6,
+    "io": 5,
+    "report": 5,
+    "simulation": 5,
+    "mapping": 4,
+    "multiview": 3,
+    "registration": 2,
     "core": 1,
     "errors": 0,
 }

@@ -10,8 +10,6 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from mbga_ros.core import inputs
-from mbga_ros.core.align import MASS_KINDS, POTENTIALS, align
 from mbga_ros.core.masses import brightness_masses
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.align_outputs import save_alignment
@@ -22,6 +20,8 @@ from mbga_ros.io.point_files import read_fields
 from mbga_ros.io.tables import read_matches, read_poses
 from mbga_ros.io.text import naming
 from mbga_ros.mapping.records import Cloud
+from mbga_ros.multiview import validation
+from mbga_ros.multiview.align import MASS_KINDS, POTENTIALS, align
 
 _FILE_MASSES = ("intensity", "colour", "given")
 _SPELLINGS = {"color": "colour", "signature": "shape"}
@@ -33,23 +33,23 @@ _PROGRESS = "{desc}: {n} steps, {elapsed}{postfix}"
 def align_files(arguments: argparse.Namespace) -> None:
     """Check every input before any long work, then align and save."""
     started = time.perf_counter()
-    potential = inputs.check_choice("--potential", arguments.potential, POTENTIALS)
+    potential = validation.check_choice("--potential", arguments.potential, POTENTIALS)
     kind = _SPELLINGS.get(arguments.masses.lower(), arguments.masses)
-    kind = inputs.check_choice("--masses", kind, [*MASS_KINDS, *_FILE_MASSES])
+    kind = validation.check_choice("--masses", kind, [*MASS_KINDS, *_FILE_MASSES])
     paths = [path for given in arguments.files for path in _point_files(given)]
     clouds, given_masses = zip(*map(_read, paths), strict=True)
-    sets, names = inputs.check_sets([cloud.points for cloud in clouds], list(map(str, paths)))
+    sets, names = validation.check_sets([cloud.points for cloud in clouds], list(map(str, paths)))
     masses = _masses(kind, clouds, given_masses, names) if kind in _FILE_MASSES else None
-    weights = inputs.check_masses(masses, sets, names)
+    weights = validation.check_masses(masses, sets, names)
     starts = matches = None
     if arguments.init:
         starts = read_poses(arguments.init)
         with naming(arguments.init):
-            starts = inputs.check_poses(starts, sets[0].shape[1], names)
+            starts = validation.check_poses(starts, sets[0].shape[1], names)
     if arguments.matches:
         matches = read_matches(arguments.matches)
         with naming(arguments.matches):
-            inputs.check_matches(matches, weights, names)
+            validation.check_matches(matches, weights, names)
     folder = prepare_folder(arguments.output)
 
     read = time.perf_counter()

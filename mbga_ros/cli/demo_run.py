@@ -14,8 +14,8 @@ from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import write_atomically
 from mbga_ros.io.bag import Bag
 from mbga_ros.io.point_files import read_points
+from mbga_ros.mapping.preprocess.transforms import pose_matrix
 from mbga_ros.mapping.records import MapResult, Trajectory
-from mbga_ros.mapping.transforms import pose_matrix
 from mbga_ros.report.pictures import map_picture
 from mbga_ros.ros import local
 from mbga_ros.simulation import metrics, recording, scenarios

@@ -1,1 +1,1 @@
-"""The method: poses, tree, potentials, masses, solver and `align`."""
+"""The method: poses, tree, potentials, masses, solver and kernels."""

@@ -24,7 +24,7 @@ class Cells(NamedTuple):
 def cut(tree: Tree, finest: int, crowd: float) -> Cells:
     """Open each cell that holds at least `crowd` points, down to the level `finest`.
 
-    Dense parts of a set so get small cells, and sparse parts cells large enough to show a sheet.
+    Dense parts of a set so get small cells, and sparse parts cells large enough to show a plane.
     """
     moments = tree.moments
     chosen = np.empty(tree.size[0], np.int32)

@@ -1,4 +1,4 @@
-"""Screened gravity: mass pulls only within a cell's side, and along the normal of its sheet."""
+"""Screened gravity: mass pulls only within a cell's side, and along the normal of its plane."""
 
 import math
 from typing import NamedTuple
@@ -13,24 +13,24 @@ from mbga_ros.core.tree import MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell
 Spread = tuple[float, float, float, float, float, float]
 
 _EMPTY = 1e-6  # of the feeling cell's mass: what rounding leaves in a shadowed cell
-_THINNEST = 0.01  # of the side: no sheet is trusted to be thinner
+_THINNEST = 0.01  # of the side: no plane is trusted to be thinner
 _NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
 _OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the field
-_OUTLIER = 1.0  # in sheet thicknesses: the offset at which a pull has lost half its stiffness
-_ROUGHNESS = 0.1  # the share of a sheet's variance that more points do not average away
+_OUTLIER = 1.0  # in plane thicknesses: the offset at which a pull has lost half its stiffness
+_ROUGHNESS = 0.1  # the share of a plane's variance that more points do not average away
 
 
-class Pulls(NamedTuple):
+class Residuals(NamedTuple):
     """What each cell feels. All is zero for a cell with no mass in range."""
 
     dims: int
     normal: np.ndarray  # (N, 3)
-    offset: np.ndarray  # from the sheet to the cell, along the normal
+    offset: np.ndarray  # from the plane to the cell, along the normal
     weight: np.ndarray  # the reweighted stiffness: the energy is about weight * offset^2 / 2
-    contact: np.ndarray  # 1 on the sheet, falling to 0 away from it
-    flatness: np.ndarray  # 1 where the cell and the mass around it form a sheet, 0 in a bush
+    contact: np.ndarray  # 1 on the plane, falling to 0 away from it
+    planarity: np.ndarray  # 1 where the cell and the mass around it form a plane, 0 in a bush
     source: np.ndarray  # (N, 8) the tree's cells that pull, ended by -1 if fewer
-    share: np.ndarray  # (N, 8) how far the sheet moves when a unit of that cell's mass moves by 1
+    share: np.ndarray  # (N, 8) how far the plane moves when a unit of that cell's mass moves by 1
 
 
 @inline
@@ -52,7 +52,7 @@ def _times(c: Spread, v: Vector) -> Vector:
 
 
 @kernel
-def sheet(c: Spread) -> tuple[Vector, float, float]:
+def plane(c: Spread) -> tuple[Vector, float, float]:
     """A covariance's smallest eigenvector and two smallest eigenvalues, by inverse iteration.
 
     It converges slowly only where those two are alike, and there no normal is wanted.
@@ -74,21 +74,21 @@ def sheet(c: Spread) -> tuple[Vector, float, float]:
 
 
 @kernel
-def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
+def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
     """The pull of a tree's mass on cells in the same frame.
 
     A cell of mass m at x meets the 2^D cells of its own level around it. They are blended into a
     mass M at y: linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the
     normal and variance of the two together, and r = n.(x - y):
 
-        contact = 1 / (1 + r^2 / (outlier^2 v + slack^2))
-        weight = flatness * contact^2 / (v (1 / m + 1 / M + roughness))
+        contact = 1 / (1 + r^2 / (outlier^2 v + kernel_scale^2))
+        weight = planarity * contact^2 / (v (1 / m + 1 / M + roughness))
 
-    `slack` is how far off the pose may still be. Masses should be about 1 a point.
+    `kernel_scale` is how far off the pose may still be. Masses should be about 1 a point.
     """
     count = len(cells.mass)
     normal, offset, weight = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
-    contact, flatness = np.zeros(count), np.zeros(count)
+    contact, planarity = np.zeros(count), np.zeros(count)
     source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
     slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
     origin = (tree.origin[0], tree.origin[1], tree.origin[2])
@@ -133,11 +133,11 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
         for index in range(found):
             share[row, index] *= per_mass
         sx, sy, sz = sx * per_mass, sy * per_mass, sz * per_mass
-        # In units of the side, so that no scale overflows the powers in `sheet`.
+        # In units of the side, so that no scale overflows the powers in `plane`.
         mine = max(own / (own + m), _OWN_SHARE)
         theirs, mine = (1 - mine) / side**2, mine / side**2
         spread, floor = cells.spread, _THINNEST**2
-        n, thickness, width = sheet(
+        n, thickness, width = plane(
             (
                 theirs * (xx * per_mass - sx * sx) + mine * spread[row, 0] + floor,
                 theirs * (xy * per_mass - sx * sy) + mine * spread[row, 1],
@@ -153,42 +153,46 @@ def feel(tree: Tree, cells: Cells, slack: float) -> Pulls:
         n = (n[0], n[1], 0.0 if planar else n[2])
         r = dot(n, (x - sx, y - sy, z - sz))
         variance = thickness * side**2
-        near = 1 / (1 + r * r / (_OUTLIER**2 * variance + slack**2))
+        near = 1 / (1 + r * r / (_OUTLIER**2 * variance + kernel_scale**2))
         normal[row, 0], normal[row, 1], normal[row, 2] = n
-        offset[row], contact[row], flatness[row] = r, near, flat
+        offset[row], contact[row], planarity[row] = r, near, flat
         weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
-    return Pulls(tree.dims, normal, offset, weight, contact, flatness, source, share)
+    return Residuals(tree.dims, normal, offset, weight, contact, planarity, source, share)
 
 
 @inline
-def lever(cells: Cells, pulls: Pulls, row: int, pivot: np.ndarray) -> Spread:
+def jacobian_row(cells: Cells, residuals: Residuals, row: int, pivot: np.ndarray) -> Spread:
     """How a cell's offset changes with a twist about `pivot`: ((x - pivot) x n, n)."""
     centre = cells.centre
-    n = (pulls.normal[row, 0], pulls.normal[row, 1], pulls.normal[row, 2])
-    height = (centre[row, 2] - pivot[2]) * (pulls.dims - 2)  # or rounding would tip a plane over
+    n = (residuals.normal[row, 0], residuals.normal[row, 1], residuals.normal[row, 2])
+    height = (centre[row, 2] - pivot[2]) * (
+        residuals.dims - 2
+    )  # or rounding would tip a plane over
     return cross((centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height), n) + n
 
 
 @brief
-def wrench(cells: Cells, pulls: Pulls, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normal_equations(
+    cells: Cells, residuals: Residuals, pivot: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The pulls on a rigid body, summed into H = sum w j j^T and g = sum w r j."""
     hessian, gradient = np.zeros((6, 6)), np.zeros(6)
     for row in range(len(cells.mass)):
-        weight = pulls.weight[row]
+        weight = residuals.weight[row]
         if weight > 0:
-            j = lever(cells, pulls, row, pivot)
+            j = jacobian_row(cells, residuals, row, pivot)
             for a in range(6):
-                gradient[a] += weight * pulls.offset[row] * j[a]
+                gradient[a] += weight * residuals.offset[row] * j[a]
                 for b in range(6):
                     hessian[a, b] += weight * j[a] * j[b]
     return hessian, gradient
 
 
 @brief
-def overlap(cells: Cells, pulls: Pulls) -> float:
-    """The share of the cells' mass that lies on the tree's sheets, 0 to 1."""
+def overlap(cells: Cells, residuals: Residuals) -> float:
+    """The share of the cells' mass that lies on the tree's planes, 0 to 1."""
     touching = total = 0.0
     for row in range(len(cells.mass)):
-        touching += cells.mass[row] * pulls.contact[row] * pulls.flatness[row]
+        touching += cells.mass[row] * residuals.contact[row] * residuals.planarity[row]
         total += cells.mass[row]
     return touching / total if total > 0 else 0.0

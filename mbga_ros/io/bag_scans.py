@@ -13,10 +13,10 @@ from mbga_ros.io.messages import header_stamp
 from mbga_ros.io.recording import Recording, Skipped
 from mbga_ros.io.storage.blocks import RawMessage
 from mbga_ros.io.topics import absolute, scan_topics, tf_topics
-from mbga_ros.mapping.frames import FrameResolver, Mount
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.transforms import TransformBuffer
 from mbga_ros.mapping.records import Scan
-from mbga_ros.mapping.transforms import TransformBuffer
 
 # A scan is held back while the bag is read on, in nanoseconds on the recorder's clock:
 _HOLD = 1_000_000_000  # for wheel odometry to pass its stamp, and slower sensors to catch up

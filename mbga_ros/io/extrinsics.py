@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.yaml_files import read_yaml, yaml_text
-from mbga_ros.mapping.frames import Mount
+from mbga_ros.mapping.preprocess.frames import Mount
+from mbga_ros.mapping.preprocess.transforms import is_rigid, pose_matrix
 from mbga_ros.mapping.records import SensorSummary
-from mbga_ros.mapping.transforms import is_rigid, pose_matrix
 
 _SHAPE = "sensor_frame: {parent: base_link, xyz: [x, y, z], quat_xyzw: [x, y, z, w]}"
 

@@ -14,10 +14,10 @@ from mbga_ros.io.point_fields import cloud_from_fields
 from mbga_ros.io.point_files import BINARY_SUFFIXES, TEXT_SUFFIXES, read_fields
 from mbga_ros.io.recording import Recording, Skipped
 from mbga_ros.io.text import decode_text, naming
-from mbga_ros.mapping.frames import FrameResolver, Mount
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.transforms import TransformBuffer
 from mbga_ros.mapping.records import Scan
-from mbga_ros.mapping.transforms import TransformBuffer
 
 _NOT_SCANS = ("times", "timestamps", "poses", "calib", "readme", "license", "map")
 _SENSOR = "points"

@@ -11,17 +11,17 @@ import numpy as np
 from mbga_ros.core.kernels import Backlog, set_threads
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping import output
-from mbga_ros.mapping.admission import Admission
-from mbga_ros.mapping.atlas import Atlas
-from mbga_ros.mapping.intake import Intake
-from mbga_ros.mapping.members import Departure
-from mbga_ros.mapping.odometry import Odometry
+from mbga_ros.mapping.estimator.spline import Sweep
+from mbga_ros.mapping.global_map import GlobalMap
+from mbga_ros.mapping.odometry.active_scans import FinishedScan
+from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.odometry.step import Odometry
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
+from mbga_ros.mapping.preprocess.stamp_checks import StampCheck
 from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
-from mbga_ros.mapping.sensors import Sensor
 from mbga_ros.mapping.snapshot import LOST, Snapshot
-from mbga_ros.mapping.spline import Sweep
-from mbga_ros.mapping.thinning import Prepared
 
 _FUSING_LAG = 3  # scans by which the atlas may fall behind, so that its hiccups hold up no pose
 
@@ -48,10 +48,10 @@ class Mapper:
         set_threads(self._parameters.threads)
         self._sensors = {name: Sensor(name) for name in sensors}
         self._background = background
-        self._admission = Admission()
-        self._intake = Intake(self._parameters, sensors)
+        self._stamp_check = StampCheck()
+        self._preprocessor = Preprocessor(self._parameters, sensors)
         self._odometry: Odometry | None = None
-        self._atlas = Atlas(1.0, planar=False, loop_closure=False, background=False)
+        self._global_map = GlobalMap(1.0, planar=False, loop_closure=False, background=False)
         self._fusing: Backlog[np.ndarray] = Backlog()
         self._correction = np.eye(4)  # T_map_odom
         self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
@@ -60,24 +60,24 @@ class Mapper:
         self._warnings: list[str] = []
         self._finished = False
 
-    def prepare(self, scan: Scan) -> Prepared:
+    def prepare(self, scan: Scan) -> DownsampledScan:
         """The pass over a scan's points. One other thread may call it, to work ahead of `add`."""
         try:
-            return self._intake.prepare(scan)
+            return self._preprocessor.prepare(scan)
         except ScanError:
-            self._admission.note_unusable(scan.sensor, scan.stamp)
+            self._stamp_check.note_unusable(scan.sensor, scan.stamp)
             raise
 
-    def add(self, scan: Scan | Prepared) -> Estimate:
+    def add(self, scan: Scan | DownsampledScan) -> Estimate:
         """Align a scan and return the pose at its stamp, or skip it by raising ScanError."""
         began = time.perf_counter()
         if self._finished:
             raise MbgaError("this run is finished; make a new Mapper for further scans")
-        prepared = scan if isinstance(scan, Prepared) else self.prepare(scan)
+        prepared = scan if isinstance(scan, DownsampledScan) else self.prepare(scan)
         odometry = self._odometry or self._start()
         sensor = self._sensors.get(prepared.sensor) or Sensor(prepared.sensor)
         is_alone = self._sensors.keys() <= {sensor.name}
-        self._admission.check(prepared, sensor, -math.inf if is_alone else odometry.earliest)
+        self._stamp_check.check(prepared, sensor, -math.inf if is_alone else odometry.earliest)
         self._sensors[sensor.name] = sensor
         prepared = sensor.note(prepared, is_alone)
 
@@ -90,7 +90,9 @@ class Mapper:
             _log.warning(LOST.format(f" at {prepared.given_stamp:.3f}"))
         window = odometry.window
         self._sweeps[sensor.name] = window.sweep(prepared)
-        self._newest = output.estimate(member, window, self._correction, self._intake.scale.level)
+        self._newest = output.estimate(
+            member, window, self._correction, self._preprocessor.scale.level
+        )
         member.seconds = time.perf_counter() - began
         return self._newest
 
@@ -100,14 +102,14 @@ class Mapper:
             return Cloud(np.empty((0, 3), np.float32), sensor=np.empty(0, np.uint8))
         sensors, base = (
             list(self._sensors.values()),
-            self._intake.scale.level @ self._newest.odometry,
+            self._preprocessor.scale.level @ self._newest.odometry,
         )
         return output.fused_cloud(sensors, self._sweeps, self._newest.stamp, base)
 
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
         return [
-            output.summary(each, self._intake.scale)
+            output.summary(each, self._preprocessor.scale)
             for each in self._sensors.values()
             if each.scans
         ]
@@ -122,9 +124,12 @@ class Mapper:
             leaving = members.departed + [members.departure(m, odometry.window) for m in present]
             listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
             pending = list(map(output.placed_scan, leaving, listed))
-        atlas = self._atlas.snapshot(pending)
+        atlas = self._global_map.snapshot(pending)
         return Snapshot(
-            atlas, self._intake.scale, self.sensors(), self._intake.warnings + self._warnings
+            atlas,
+            self._preprocessor.scale,
+            self.sensors(),
+            self._preprocessor.warnings + self._warnings,
         )
 
     def finish(self, refine: bool = True) -> MapResult:
@@ -136,7 +141,7 @@ class Mapper:
             self._fuse(*self._take_departed(odometry))
         if refine and self._parameters.loop_closure:
             try:
-                self._atlas.refine()
+                self._global_map.refine()
             except (KeyboardInterrupt, Exception) as error:  # whatever it is, keep the run
                 self._warnings.append(
                     f"The final refinement was cut short ({error!r}), so this result is unrefined. "
@@ -150,21 +155,23 @@ class Mapper:
         """Stop the background threads."""
         self._finished = True
         self._fusing.close()
-        self._atlas.close()
+        self._global_map.close()
 
     def _start(self) -> Odometry:
-        scale, parameters = self._intake.scale, self._parameters
-        self._atlas = Atlas(scale.voxel, scale.planar, parameters.loop_closure, self._background)
+        scale, parameters = self._preprocessor.scale, self._parameters
+        self._global_map = GlobalMap(
+            scale.voxel, scale.planar, parameters.loop_closure, self._background
+        )
         self._odometry = Odometry(scale, parameters, self._sensors)
         return self._odometry
 
-    def _take_departed(self, odometry: Odometry) -> tuple[list[Departure], list[bool]]:
+    def _take_departed(self, odometry: Odometry) -> tuple[list[FinishedScan], list[bool]]:
         departed, odometry.members.departed = odometry.members.departed, []
         sensors = list(self._sensors.values())
         listed, self._last_row = output.listing(departed, sensors, self._last_row)
         return departed, listed
 
-    def _fuse(self, departed: list[Departure], listed: list[bool]) -> np.ndarray:
+    def _fuse(self, departed: list[FinishedScan], listed: list[bool]) -> np.ndarray:
         for placed in map(output.placed_scan, departed, listed):
-            self._atlas.add(placed)
-        return self._atlas.correction
+            self._global_map.add(placed)
+        return self._global_map.correction

@@ -5,18 +5,20 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.members import Departure, Member
+from mbga_ros.mapping.estimator.smoother import Window
+from mbga_ros.mapping.estimator.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
+from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
-from mbga_ros.mapping.scale import Scale
-from mbga_ros.mapping.sensors import Sensor
-from mbga_ros.mapping.spline import Sweep, carried, rates_at
-from mbga_ros.mapping.window import Window
 
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
 _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
 
 
-def estimate(member: Member, window: Window, correction: np.ndarray, level: np.ndarray) -> Estimate:
+def estimate(
+    member: ActiveScan, window: Window, correction: np.ndarray, level: np.ndarray
+) -> Estimate:
     """The base at a scan's stamp. `correction` is the atlas's, and `level` is T_body_base."""
     stamp = member.scan.stamp
     base = window.pose(stamp) @ level
@@ -35,7 +37,7 @@ def estimate(member: Member, window: Window, correction: np.ndarray, level: np.n
 
 
 def listing(
-    departures: Iterable[Departure], sensors: Sequence[Sensor], after: float
+    departures: Iterable[FinishedScan], sensors: Sequence[Sensor], after: float
 ) -> tuple[list[bool], float]:
     """Which scans get a row in the trajectory: the first live sensor's, if later than `after`.
 
@@ -50,7 +52,7 @@ def listing(
     return listed, after
 
 
-def placed_scan(departure: Departure, listed: bool) -> PlacedScan:
+def placed_scan(departure: FinishedScan, listed: bool) -> PlacedScan:
     """What the atlas needs of a scan."""
     member, scan = departure.member, departure.member.scan
     kept, axes = slice(None if departure.fused else 0), _into_frame(departure.pose)
@@ -94,7 +96,7 @@ def fused_cloud(
     )
 
 
-def summary(sensor: Sensor, scale: Scale) -> SensorSummary:
+def summary(sensor: Sensor, scale: Resolution) -> SensorSummary:
     """What users may want to know of a sensor that has sent a scan."""
     scan, calibration = sensor.newest, sensor.calibration
     assert scan is not None

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbga_ros.core.poses import transformed
-from mbga_ros.mapping.atlas import AtlasSnapshot
+from mbga_ros.mapping.global_map import GlobalMapSnapshot
+from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
-from mbga_ros.mapping.scale import Scale
 
 LOST = (
     "Tracking was lost{}. Those poses are predictions, and their scans are not in the map. Check "
@@ -23,19 +23,19 @@ DEGENERATE = (
 class Snapshot:
     """Cheap to take. Its methods do the heavy work, and are safe on any thread."""
 
-    _atlas: AtlasSnapshot
-    _scale: Scale
+    _global_map: GlobalMapSnapshot
+    _scale: Resolution
     _sensors: list[SensorSummary]
     _warnings: list[str]
 
     def trajectory(self) -> Trajectory:
         """The base's poses in the map frame."""
-        trajectory, level = self._atlas.trajectory(), self._scale.level
+        trajectory, level = self._global_map.trajectory(), self._scale.level
         return replace(trajectory, poses=level.T @ trajectory.poses @ level)
 
     def cloud(self, max_points: int | None = None) -> Cloud:
         """The fused map, thinned to `max_points` if it has more."""
-        cloud, level = self._atlas.cloud(max_points), self._scale.level
+        cloud, level = self._global_map.cloud(max_points), self._scale.level
         if np.array_equal(level, np.eye(4)):
             return cloud
         return replace(cloud, points=transformed(level.T, cloud.points).astype(cloud.points.dtype))
@@ -54,7 +54,7 @@ class Snapshot:
             self._sensors,
             self._scale.voxel,
             self._scale.max_range,
-            self._atlas.loops,
-            self._atlas.refined,
-            troubles + self._warnings + self._atlas.warnings,
+            self._global_map.loops,
+            self._global_map.refined,
+            troubles + self._warnings + self._global_map.warnings,
         )

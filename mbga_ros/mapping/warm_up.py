@@ -3,25 +3,25 @@
 import numpy as np
 
 from mbga_ros.core.tree import pruned
-from mbga_ros.mapping import atlas
-from mbga_ros.mapping.odometry import Odometry
+from mbga_ros.mapping import global_map
+from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.odometry.step import Odometry
 from mbga_ros.mapping.output import estimate
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.downsampling import checked_points, thin
+from mbga_ros.mapping.preprocess.resolution import derive_resolution
 from mbga_ros.mapping.records import Scan
-from mbga_ros.mapping.scale import derive_scale
-from mbga_ros.mapping.sensors import Sensor
-from mbga_ros.mapping.thinning import checked_points, thin
 
 
 def warm_up() -> None:
     """Track a few scans along a tube, which needs wheels, a search and a free direction."""
-    atlas.warm_up()
+    global_map.warm_up()
     points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
     points[:, 1:] /= np.abs(points[:, 1:]).max(1, keepdims=True)
     points[:, 0] *= 3
     colour = np.zeros((len(points), 3), np.uint8)
     parameters, sensor = Parameters(voxel_size=0.1, window_size=2), Sensor("points")
-    scale = derive_scale(Scan(points, 0.0), points, parameters)
+    scale = derive_resolution(Scan(points, 0.0), points, parameters)
     odometry = Odometry(scale, parameters, {sensor.name: sensor})
     for index in range(4):
         swerve = (0, 0.01 * index**2, 0)

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from mbga_ros.core.alignment import Alignment
+from mbga_ros.multiview.alignment import Alignment
 from mbga_ros.report import markup, raster
 from mbga_ros.report.drawing import chart, scene
 from mbga_ros.report.markup import Html, counted, key, section, table, tag

@@ -15,8 +15,8 @@ from std_msgs.msg import Header
 
 from mbga_ros.io.cloud_layout import encode_cloud
 from mbga_ros.io.messages import header_stamp
+from mbga_ros.mapping.preprocess.transforms import Transform, TransformBuffer, pose_matrix
 from mbga_ros.mapping.records import Cloud
-from mbga_ros.mapping.transforms import Transform, TransformBuffer, pose_matrix
 from mbga_ros.ros.convert import to_row
 
 try:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.outputs import RunFacts
-from mbga_ros.mapping.frames import USUAL_BASE, FrameResolver, Mount
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import USUAL_BASE, FrameResolver, Mount
 from mbga_ros.mapping.records import Estimate, SensorSummary
 from mbga_ros.ros.inbox import Arrival
 from mbga_ros.ros.inputs import SensorInput

@@ -7,7 +7,7 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
 from mbga_ros.io.messages import header_stamp
-from mbga_ros.mapping.transforms import is_rigid
+from mbga_ros.mapping.preprocess.transforms import is_rigid
 from mbga_ros.ros import compat
 from mbga_ros.ros.convert import to_row
 from mbga_ros.ros.rosout import Throttle

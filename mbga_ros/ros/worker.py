@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 from mbga_ros.errors import ScanError
-from mbga_ros.mapping.frames import USUAL_BASE
+from mbga_ros.mapping.preprocess.frames import USUAL_BASE
 from mbga_ros.ros.health import SHED
 from mbga_ros.ros.inbox import Arrival, Inbox
 from mbga_ros.ros.inputs import SensorInput

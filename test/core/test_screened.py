@@ -5,12 +5,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from mbga_ros.core.bodies import attract
 from mbga_ros.core.cells import cut, posed
 from mbga_ros.core.poses import moved
-from mbga_ros.core.screened import feel, sheet, wrench
+from mbga_ros.core.screened import associate, normal_equations, plane
 from mbga_ros.core.solver import System, lm_step
 from mbga_ros.core.tree import build_tree
+from mbga_ros.registration.bodies import attract
 
 
 def box_tree(seed, dims=3):
@@ -22,10 +22,10 @@ def box_tree(seed, dims=3):
 
 
 @given(st.integers(0, 1000), st.floats(1e-4, 0.1))
-def test_a_sheet_has_the_smallest_eigenvector(seed, thickness):
+def test_a_plane_has_the_smallest_eigenvector(seed, thickness):
     axes = Rotation.random(random_state=seed).as_matrix()
     covariance = axes * (thickness, 0.6, 1.0) @ axes.T
-    normal, smallest, middle = sheet(tuple(covariance[np.triu_indices(3)]))
+    normal, smallest, middle = plane(tuple(covariance[np.triu_indices(3)]))
     assert abs(np.dot(normal, axes[:, 0])) > 0.9999
     assert (smallest, middle) == pytest.approx((thickness, 0.6), rel=2e-3)
 
@@ -34,24 +34,24 @@ def test_the_wrench_agrees_with_finite_differences_of_the_reweighted_energy():
     pivot = np.array([0.3, -0.2, 0.1])
     start = moved(np.eye(4), np.array([0.01, -0.02, 0.015, 0.03, 0.02, -0.04]), pivot)
     cells = posed(cut(box_tree(1), 0, 8.0), start)
-    pulls = feel(box_tree(2), cells, 0.05)
+    residuals = associate(box_tree(2), cells, 0.05)
 
     def offsets(twist):
         shifts = posed(cells, moved(np.eye(4), twist, pivot)).centre - cells.centre
-        return pulls.offset + (shifts * pulls.normal).sum(1)
+        return residuals.offset + (shifts * residuals.normal).sum(1)
 
     steps = 1e-6 * np.eye(6)
-    rises = [pulls.weight @ (offsets(step) ** 2 - offsets(-step) ** 2) / 4e-6 for step in steps]
+    rises = [residuals.weight @ (offsets(step) ** 2 - offsets(-step) ** 2) / 4e-6 for step in steps]
     slopes = np.array([(offsets(step) - offsets(-step)) / 2e-6 for step in steps])
-    hessian, gradient = wrench(cells, pulls, pivot)
+    hessian, gradient = normal_equations(cells, residuals, pivot)
     assert np.abs(gradient).min() > 1
     assert np.allclose(gradient, rises, rtol=1e-5)
-    assert np.allclose(hessian, slopes * pulls.weight @ slopes.T, rtol=1e-5, atol=1e-2)
+    assert np.allclose(hessian, slopes * residuals.weight @ slopes.T, rtol=1e-5, atol=1e-2)
 
 
 def test_mass_beyond_a_cell_side_does_not_pull():
     away = moved(np.eye(4), np.array([0, 0, 0, 20.0, 0, 0]), np.zeros(3))
-    assert not feel(box_tree(2), posed(cut(box_tree(1), 0, 8.0), away), 0.1).weight.any()
+    assert not associate(box_tree(2), posed(cut(box_tree(1), 0, 8.0), away), 0.1).weight.any()
 
 
 @pytest.mark.parametrize(

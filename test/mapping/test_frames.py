@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.mapping.frames import FrameResolver, Mount
 from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.transforms import TransformBuffer
 from mbga_ros.mapping.records import Scan
-from mbga_ros.mapping.transforms import TransformBuffer
 
 
 def random_pose(rng):

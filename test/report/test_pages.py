@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from PIL import Image, ImageColor
 
-from mbga_ros.core.alignment import Alignment
 from mbga_ros.io.run_report import RunFacts, run_report
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
+from mbga_ros.multiview.alignment import Alignment
 from mbga_ros.report import pictures, raster
 from mbga_ros.report.align_page import align_page
 from mbga_ros.report.map_page import map_page

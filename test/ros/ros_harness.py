@@ -31,7 +31,7 @@ from std_srvs.srv import SetBool, Trigger
 from tf2_msgs.msg import TFMessage
 
 from mbga_ros.io.messages import header_stamp
-from mbga_ros.mapping.transforms import TransformBuffer, pose_matrix
+from mbga_ros.mapping.preprocess.transforms import TransformBuffer, pose_matrix
 from mbga_ros.ros import local
 from mbga_ros.ros.convert import to_row, to_stamp, to_transform
 from mbga_ros.simulation import recording, scenarios

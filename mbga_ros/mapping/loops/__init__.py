@@ -1,1 +1,1 @@
-"""What lies behind the atlas: pieces of map, the loops between them, and their refinement."""
+"""What lies behind the atlas: submaps of map, the loops between them, and their refinement."""

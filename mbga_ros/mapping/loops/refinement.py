@@ -1,4 +1,4 @@
-"""The joint refinement: all pieces pull on each other at once, in one sparse system."""
+"""The joint refinement: all submaps pull on each other at once, in one sparse system."""
 
 from itertools import compress
 from typing import NamedTuple
@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbga_ros.core.bodies import pair_system
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse
 from mbga_ros.core.solver import System
 from mbga_ros.mapping.loops.closer import LoopCloser, agrees
-from mbga_ros.mapping.loops.graph import Springs
-from mbga_ros.mapping.loops.matching import judged, shared
-from mbga_ros.mapping.loops.scales import OVERLAP
-from mbga_ros.mapping.loops.shapes import SLACK
+from mbga_ros.mapping.loops.pose_graph import PoseGraph
+from mbga_ros.mapping.loops.shapes import KERNEL_SCALE
+from mbga_ros.mapping.loops.verification import judged, shared
+from mbga_ros.mapping.maps.lengths import OVERLAP
+from mbga_ros.registration.bodies import pair_system
 
-_PARTNERS = 4  # the nearest pieces that each is paired with
+_PARTNERS = 4  # the nearest submaps that each is paired with
 _ITERATIONS = 5
 # Cells share their errors, so their summed stiffness is far too sure. Beside the springs, the
 # average pair counts as good to this many voxels.
@@ -38,15 +38,15 @@ class Refinement(NamedTuple):
 
 
 def refined(closer: LoopCloser) -> Refinement:
-    """Align the closer's pieces. The odometry and the verified matches act as springs."""
+    """Align the closer's submaps. The odometry and the verified matches act as springs."""
     start, shapes, voxel = closer.layout.poses, closer.shapes, closer.layout.voxel
     if len(start) < 2:
         return Refinement(start, 0.0, 0.0)
     pairs = _pairs(closer)
-    springs = Springs(closer.odometry + closer.matches, voxel)
+    springs = PoseGraph(closer.odometry + closer.matches, voxel)
     if not pairs:
         return Refinement(springs.relaxed(start), 0.0, 0.0)
-    # A piece shows other cells to each partner, so it enters once for each, and is summed after.
+    # A submap shows other cells to each partner, so it enters once for each, and is summed after.
     owners = np.array(sorted(pairs)).ravel()
     both_ways = [(body, body ^ 1) for body in range(len(owners))]
     trees = [shapes[owner].tree for owner in owners]
@@ -59,22 +59,24 @@ def refined(closer: LoopCloser) -> Refinement:
     to_bodies = sparse.kron(sparse.identity(len(start), format="csr")[owners], np.eye(6), "csr")
     fits = []
 
-    def pulls(poses: np.ndarray) -> System:
-        slack = SLACK * trees[0].leaf
-        system = pair_system(trees, cells, poses[owners], poses[owners, :3, 3], both_ways, slack)
+    def attraction(poses: np.ndarray) -> System:
+        kernel_scale = KERNEL_SCALE * trees[0].leaf
+        system = pair_system(
+            trees, cells, poses[owners], poses[owners, :3, 3], both_ways, kernel_scale
+        )
         fits.append(-system.energy)
         hessian = to_bodies.T @ sparse.csr_matrix(system.hessian) @ to_bodies
         stiffness = system.hessian.diagonal().reshape(-1, 6)[:, 3 : 3 + trees[0].dims].mean()
         trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
         return System(hessian * trust, to_bodies.T @ system.gradient * trust)
 
-    poses = springs.relaxed(start, pulls, _ITERATIONS)
-    pulls(poses)
+    poses = springs.relaxed(start, attraction, _ITERATIONS)
+    attraction(poses)
     return Refinement(poses, fits[0], fits[-1])
 
 
 def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
-    """Pieces that agree, and hold each other in every direction: noise would slide the others."""
+    """Submaps that agree, and hold each other in every direction: noise would slide the others."""
     layout, shapes = closer.layout, closer.shapes
     near = sorted(
         {

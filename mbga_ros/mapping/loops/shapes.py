@@ -1,4 +1,4 @@
-"""What aligning and recognising a piece need: its tree, some of its cells, and which way is up."""
+"""What aligning and recognising a submap need: its tree, some of its cells, and which way is up."""
 
 import math
 from dataclasses import dataclass
@@ -7,31 +7,31 @@ from functools import cached_property
 import numpy as np
 
 from mbga_ros.core.cells import Cells, cut
-from mbga_ros.core.screened import feel
+from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree, build_tree, pruned
-from mbga_ros.mapping.loops.places import Sketch, sketch_of
-from mbga_ros.mapping.loops.views import Views, seen_through, sides
+from mbga_ros.mapping.loops.place_descriptors import PlaceDescriptor, sketch_of
+from mbga_ros.mapping.maps.range_images import Views, seen_through, sides
 
 LEVELS = 3
-SLACK = 0.15  # of a cell's side: how far off a sheet may be, and still be in contact
+KERNEL_SCALE = 0.15  # of a cell's side: how far off a plane may be, and still be in contact
 _LEAF = {2: 2.0, 3: 4.0}  # voxels, by dimension; finer cells in 3D cost much and gain little
 _CROWD = {2: 3.0, 3: 8.0}  # voxels that a cell needs before it is opened
 _MOST_CELLS = 1000  # each of upright and of level ones; more make no pose better
 _UPRIGHT = 0.15  # of a cell's side: its mass's least deviation in height
 _UP_CONES = math.cos(math.radians(25)), math.cos(math.radians(8))
-_LEAST_FLOOR = 0.03  # of all sheets; with fewer facing up, the last direction is kept
+_LEAST_FLOOR = 0.03  # of all planes; with fewer facing up, the last direction is kept
 _FLATTER = 4.0  # an axis replaces z as up if the mass varies so many times less along it
 _Z = np.array([0.0, 0.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """All in the piece's frame."""
+    """All in the submap's frame."""
 
     tree: Tree
     cuts: list[Cells]  # a sample of each level's cut, the finest first
     sides: list[np.ndarray]  # for each of their cells, towards where it was seen from
-    facing: np.ndarray  # (3, 3) sum of n n^T over the sheets of cuts[0]
+    facing: np.ndarray  # (3, 3) sum of n n^T over the planes of cuts[0]
     outline: Cells  # a sample of the upright cells that stood still
     columns: np.ndarray  # (N, 3) the centres of all of those
     unrest: float  # the share of the upright cells that did not
@@ -41,14 +41,14 @@ class Shape:
     size: int  # the voxels that it was made of
 
     @cached_property
-    def sketch(self) -> Sketch:
+    def sketch(self) -> PlaceDescriptor:
         return sketch_of(self.columns, self.up, self.voxel)
 
 
 def shape_of(
     rows: np.ndarray, views: Views, voxel: float, planar: bool, up: np.ndarray | None
 ) -> Shape:
-    """`up` is that of the piece before, if there is one."""
+    """`up` is that of the submap before, if there is one."""
     dims = 2 if planar else 3
     points = rows[:, :3].astype(np.float64)
     if planar:
@@ -63,11 +63,11 @@ def shape_of(
         taken(cells, np.concatenate([_sample(chosen), _sample(~chosen)]))
         for cells, chosen in zip(cuts, upright, strict=True)
     ]
-    # What the piece's own beams passed through was a passer-by.
+    # What the submap's own beams passed through was a passer-by.
     standing = upright[0].copy()
     standing[standing] = seen_through(views, cuts[0].centre[standing], np.eye(4)) == 0
-    pulls = feel(tree, samples[0], SLACK * tree.leaf)
-    facing = (pulls.normal.T * pulls.flatness * pulls.contact) @ pulls.normal
+    residuals = associate(tree, samples[0], KERNEL_SCALE * tree.leaf)
+    facing = (residuals.normal.T * residuals.planarity * residuals.contact) @ residuals.normal
     outline, columns = (
         taken(cuts[0], _sample(standing)),
         cuts[0].centre[standing].astype(np.float32),
@@ -106,13 +106,13 @@ def _up(tree: Tree, cells: Cells, guess: np.ndarray | None) -> np.ndarray:
         scatter = offsets.T @ offsets
         variances, axes = np.linalg.eigh(scatter)
         guess = axes[:, 0] if scatter[2, 2] > _FLATTER * variances[0] else _Z
-    pulls = feel(tree, cells, 0.0)
+    residuals = associate(tree, cells, 0.0)
     up = guess
     for cone in _UP_CONES:
-        along = pulls.normal @ up
-        weights = pulls.flatness * (np.abs(along) > cone)
-        if weights.sum() <= _LEAST_FLOOR * pulls.flatness.sum():
+        along = residuals.normal @ up
+        weights = residuals.planarity * (np.abs(along) > cone)
+        if weights.sum() <= _LEAST_FLOOR * residuals.planarity.sum():
             return guess
-        up = (weights * along) @ pulls.normal
+        up = (weights * along) @ residuals.normal
         up /= np.linalg.norm(up)
     return up

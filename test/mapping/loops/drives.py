@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mbga_ros.mapping.atlas import Atlas
+from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.records import PlacedScan
 from mbga_ros.simulation import metrics
 from mbga_ros.simulation.run import EPOCH
@@ -58,7 +58,7 @@ class Drive:
         return placed
 
     def mapped(self, scans, loop_closure=True, refine=True):
-        atlas = Atlas(self.voxel, self.planar, loop_closure, background=False)
+        atlas = GlobalMap(self.voxel, self.planar, loop_closure, background=False)
         for scan in scans:
             atlas.add(scan)
         if refine:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from drives import NO_POINTS, drive, pose
 
-from mbga_ros.mapping import atlas as atlas_module
-from mbga_ros.mapping.atlas import Atlas
+from mbga_ros.mapping import global_map as atlas_module
+from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.loops.closer import LoopCloser
-from mbga_ros.mapping.loops.graph import Springs
+from mbga_ros.mapping.loops.pose_graph import PoseGraph
 from mbga_ros.mapping.records import PlacedScan
 from mbga_ros.simulation import metrics, scenarios
 from mbga_ros.simulation.run import EPOCH
@@ -32,7 +32,7 @@ def office():
 
 
 def fed(office, scans, background=False):
-    atlas = Atlas(office.voxel, True, True, background)
+    atlas = GlobalMap(office.voxel, True, True, background)
     for scan in scans:
         atlas.add(scan)
     return atlas
@@ -116,14 +116,14 @@ def test_refinement_does_not_slide_along_a_bare_corridor():
 
 def test_a_refinement_that_fits_worse_is_discarded(office, monkeypatch, caplog):
     atlas = fed(office, office.placed(**BLIND_OFFICE))
-    relaxed = Springs.relaxed
+    relaxed = PoseGraph.relaxed
 
     def astray(self, poses, more=None, iterations=12):
         poses = relaxed(self, poses, more, iterations)
         poses[1::2, :2, 3] += 0.1 if more else 0.0
         return poses
 
-    monkeypatch.setattr(Springs, "relaxed", astray)
+    monkeypatch.setattr(PoseGraph, "relaxed", astray)
     atlas.refine()
     snapshot = atlas.snapshot()
     assert not snapshot.refined
@@ -210,7 +210,7 @@ def test_a_failure_of_the_worker_surfaces_and_loses_no_scan(office, monkeypatch,
 
 
 @pytest.mark.parametrize("loop_closure", [False, True])
-def test_laps_merge_into_the_pieces_of_the_first(loop_closure):
+def test_laps_merge_into_the_submaps_of_the_first(loop_closure):
     laps = drive(scenarios.planar_building(laps=6), 0.05, 2)
     scans = laps.placed() if loop_closure else laps.scans
     two, six = (laps.mapped(scans[: len(scans) * n // 6], loop_closure) for n in (2, 6))
@@ -231,7 +231,7 @@ def test_attributes_are_averaged_over_the_sensors_that_have_them():
         points = np.array([[0.25, 0.25, 0.25], [x, 0.25, 0.25]], np.float32)
         return PlacedScan(x, pose(), np.eye(6), points, **attributes)
 
-    atlas = Atlas(1.0, False, True, False)
+    atlas = GlobalMap(1.0, False, True, False)
     atlas.add(scan(1.5))
     assert atlas.snapshot().cloud().intensity is None
     atlas.add(scan(2.5, intensity=np.array([10, np.nan], np.float32), listed=False))
@@ -248,7 +248,7 @@ def test_attributes_are_averaged_over_the_sensors_that_have_them():
 def test_scans_with_no_shape_leave_the_odometry_as_it_is(planar, count):
     points = np.outer(np.arange(count), (0.1, 0, 0)).astype(np.float32)
     poses = [pose(y=3.0 * (k % 8)) for k in range(40)]
-    atlas = Atlas(0.1, planar, True, False)
+    atlas = GlobalMap(0.1, planar, True, False)
     assert atlas.snapshot().trajectory().poses.shape == (0, 4, 4)
     for stamp, at in enumerate(poses):
         atlas.add(PlacedScan(stamp, at, np.zeros((6, 6)), points))

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbga_ros.core.poses import inverse, moved, transformed, twist_between
-from mbga_ros.mapping.loops import matching
-from mbga_ros.mapping.loops.graph import Link, Springs
-from mbga_ros.mapping.loops.pieces import OpenPiece, translation
-from mbga_ros.mapping.loops.search import Belief, recognise
+from mbga_ros.mapping.loops import verification as matching
+from mbga_ros.mapping.loops.place_recognition import Belief, recognise
+from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import shape_of
-from mbga_ros.mapping.loops.trail import Stretch, Trail
-from mbga_ros.mapping.loops.views import seen_through, views_of
-from mbga_ros.mapping.loops.voxels import fuse
+from mbga_ros.mapping.maps.range_images import seen_through, views_of
+from mbga_ros.mapping.maps.submaps import OpenSubmap, translation
+from mbga_ros.mapping.maps.trajectory import Stretch, TrajectoryLog
+from mbga_ros.mapping.maps.voxels import fuse
 from mbga_ros.mapping.records import PlacedScan
 from mbga_ros.simulation import scenarios
 from mbga_ros.simulation.routes import Route, Track
@@ -30,19 +30,19 @@ def random_pose(random, metres=1.0, radians=1.0):
 
 
 def trail_of(scans):
-    trail = Trail()
+    trail = TrajectoryLog()
     for scan in scans:
         trail.append(scan)
     return trail.steps
 
 
 def shape_from(scans, voxel, planar, T_odom_world):
-    """The shape of some scans in another odometry frame, and its T_world_piece."""
-    piece = OpenPiece(voxel, planar, keep_witnesses=True)
+    """The shape of some scans in another odometry frame, and its T_world_submap."""
+    submap = OpenSubmap(voxel, planar, keep_witnesses=True)
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
-        piece.add(scan, row)
-    sealed = piece.sealed(trail_of(scans))
+        submap.add(scan, row)
+    sealed = submap.sealed(trail_of(scans))
     shape = shape_of(sealed.rows, views_of(sealed, voxel, planar), voxel, planar, None)
     return shape, inverse(T_odom_world) @ translation(sealed.origin)
 
@@ -112,20 +112,20 @@ def test_consistent_links_give_the_true_poses(seed):
     random = np.random.default_rng(seed)
     truth = np.array([random_pose(random, 5.0) for _ in range(5)])
     ends = [(0, 1), (1, 2), (2, 3), (3, 4), (0, 4), (1, 3)]
-    links = [Link(a, b, inverse(truth[a]) @ truth[b], np.eye(6)) for a, b in ends]
+    links = [Edge(a, b, inverse(truth[a]) @ truth[b], np.eye(6)) for a, b in ends]
     start = np.array([truth[0]] + [at @ random_pose(random, 0.5, 0.1) for at in truth[1:]])
-    np.testing.assert_allclose(Springs(links, 0.01).relaxed(start), truth, atol=1e-5)
+    np.testing.assert_allclose(PoseGraph(links, 0.01).relaxed(start), truth, atol=1e-5)
 
 
 def test_doubt_follows_the_surest_chain_and_swings_with_its_lever():
     poses = np.array([pose(10.0 * k) for k in range(4)])
     turn = np.diag([1e-12, 1e-12, 0.01**2, 1e-12, 1e-12, 1e-12])
-    chain = [Link(k, k + 1, pose(10.0), turn if k == 0 else turn * 1e-8) for k in range(3)]
-    doubts = Springs(chain, 0.1).doubts(poses, 3)
+    chain = [Edge(k, k + 1, pose(10.0), turn if k == 0 else turn * 1e-8) for k in range(3)]
+    doubts = PoseGraph(chain, 0.1).doubts(poses, 3)
     swing = twist_between(poses[3], moved(poses[3], np.r_[0, 0, 0.01, 0, 0, 0], np.r_[10.0, 0, 0]))
     np.testing.assert_allclose(doubts[0], np.outer(swing, swing), atol=3e-4)
     assert np.abs(doubts[1:]).max() < 1e-6
-    closed = Springs([*chain, Link(0, 3, pose(30.0), turn * 1e-8)], 0.1).doubts(poses, 3)
+    closed = PoseGraph([*chain, Edge(0, 3, pose(30.0), turn * 1e-8)], 0.1).doubts(poses, 3)
     assert np.abs(closed).max() < 1e-6
 
 
@@ -136,11 +136,11 @@ def street():
 
 
 def test_views_pass_through_the_street_and_not_the_walls(street):
-    shape, T_world_piece = shape_from(street.scans[:6], 0.2, False, np.eye(4))
+    shape, T_world_submap = shape_from(street.scans[:6], 0.2, False, np.eye(4))
     ahead = np.array([[14.0, 0.0, 1.0]])
     hits = np.vstack([transformed(scan.pose, scan.points) for scan in street.scans[:6]])
-    assert seen_through(shape.views, ahead, inverse(T_world_piece))[0] > 0
-    assert np.mean(seen_through(shape.views, hits, inverse(T_world_piece)) > 0) < 0.02
+    assert seen_through(shape.views, ahead, inverse(T_world_submap))[0] > 0
+    assert np.mean(seen_through(shape.views, hits, inverse(T_world_submap)) > 0) < 0.02
 
 
 @pytest.mark.parametrize(

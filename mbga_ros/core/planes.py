@@ -1,0 +1,63 @@
+"""The shape of a tree's mass around given cells. Unlike a pull, it is tuned for nothing."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.screened import plane
+from mbga_ros.core.tree import COUNT, MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
+
+_FLOOR = 1e-4  # of the side squared, on every variance, so that a lone point has an inverse
+_NARROWEST = 0.05  # of the side: mass narrower than this is a line
+
+
+class Survey(NamedTuple):
+    """The plane through the mass around each cell. All is zero where there is none."""
+
+    normal: np.ndarray
+    offset: np.ndarray  # from the plane to the cell along the normal, in sides
+    planarity: np.ndarray  # 1 - thickness / width, as variances
+
+
+@kernel
+def survey(tree: Tree, cells: Cells) -> Survey:
+    """Blend the 2^D cells of each cell's level around it, linearly by place, and fit a plane."""
+    count = len(cells.mass)
+    normal, offset, planarity = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
+    slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
+    s = np.empty(COUNT)
+    for row in range(count):
+        level = cells.level[row]
+        side = tree.leaf * (1 << level)
+        x, y, z = cells.centre[row, 0], cells.centre[row, 1], cells.centre[row, 2]
+        u, v, w = x / side - 0.5, y / side - 0.5, 0.0 if planar else z / side - 0.5
+        i, j, k = math.floor(u), math.floor(v), math.floor(w)
+        for column in range(COUNT):
+            s[column] = 0
+        for corner in range(1 << tree.dims):
+            a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
+            cell = slots[slot_of(slots, keys, cell_key(level, a, b, c))]
+            if cell >= 0:
+                blend = (1 - abs(u - a)) * (1 - abs(v - b)) * (1 - abs(w - c))
+                for column in range(COUNT):
+                    s[column] += blend * moments[cell, column]
+        if not s[MASS] > 0:
+            continue
+        mx, my, mz = s[X] / s[MASS] / side, s[Y] / s[MASS] / side, s[Z] / s[MASS] / side
+        per = 1 / (s[MASS] * side * side)
+        xx, xy, xz = s[XX] * per - mx * mx, s[XY] * per - mx * my, s[XZ] * per - mx * mz
+        yy, yz, zz = s[YY] * per - my * my, s[YZ] * per - my * mz, s[ZZ] * per - mz * mz
+        n, thickness, width = plane(
+            (xx + _FLOOR, xy, xz, yy + _FLOOR, yz, zz + _FLOOR + 4 * planar)
+        )
+        flat = 1 - (thickness + _NARROWEST**2) / width
+        if 0 < flat <= 1:
+            planarity[row], mean = flat, (mx, my, mz)
+            for axis in range(tree.dims):
+                normal[row, axis] = n[axis]
+                gap = (cells.centre[row, axis] - tree.origin[axis]) / side - mean[axis]
+                offset[row] += n[axis] * gap
+    return Survey(normal, offset, planarity)

@@ -1,0 +1,1 @@
+"""The fixed-lag smoother: named state blocks, the spline, and a factor for each measurement."""

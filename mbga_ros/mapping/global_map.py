@@ -1,0 +1,138 @@
+"""The atlas: the trajectory and the fused map, in submaps that move when a loop closes.
+
+`add` only fuses a scan into the open submap. Finished ones go to one worker thread, which returns a
+new layout. Offline, each layout is taken over at a fixed scan, so that a run repeats exactly.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.mapping.loops.closer import LoopCloser
+from mbga_ros.mapping.loops.refinement import refined
+from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
+from mbga_ros.mapping.maps.placement import Collector, Layout
+from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
+from mbga_ros.mapping.maps.trajectory import TrajectoryLog
+from mbga_ros.mapping.records import PlacedScan
+
+_LAG = 15  # scans that the worker has for a submap before an offline run waits for it
+_WORSE = (
+    "The joint refinement made the map fit worse, so it was discarded. Look for doubled walls in"
+    " the map; if there are any, map again with loop_closure:=false and compare."
+)
+
+_log = logging.getLogger(__name__)
+
+
+class _Job(NamedTuple):
+    submap: Submap
+    due: int  # the number of scans at which an offline run takes the result
+    layout: Future[Layout]
+
+
+class GlobalMap:
+    """Takes the scans that leave the window, in the odometry frame, from one thread at a time."""
+
+    def __init__(
+        self, voxel_size: float, planar: bool, loop_closure: bool, background: bool
+    ) -> None:
+        self._planar, self._background = planar, background
+        self._trail = TrajectoryLog()
+        self._open = OpenSubmap(voxel_size, planar, keep_witnesses=loop_closure)
+        self._layout = Layout(voxel_size)
+        self._keeper = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-atlas")
+        self._jobs: deque[_Job] = deque()
+        self._refined = False
+        self._warnings: list[str] = []
+        self.correction = np.eye(4)  # T_map_odom
+
+    def add(self, scan: PlacedScan) -> None:
+        """Record a scan. If the worker has failed, this raises what it raised."""
+        if self._open.ends_before(scan):
+            self._seal()
+        if len(scan.points):
+            self._open.add(scan, len(self._trail.steps))
+        self._trail.append(scan)
+        self._refined = False
+        while self._jobs and self._is_due(self._jobs[0]):
+            self._take_result()
+
+    def snapshot(self, pending: Sequence[PlacedScan] = ()) -> GlobalMapSnapshot:
+        """The present state, followed by scans that have not been added yet."""
+        while self._background and self._jobs and _has_succeeded(self._jobs[0]):
+            self._take_result()
+        loose = [(job.submap.rows, translation(job.submap.origin)) for job in self._jobs]
+        return GlobalMapSnapshot(
+            self._layout,
+            self._planar,
+            self._trail.steps,
+            [*loose, self._open.part()],
+            list(pending),
+            self._refined,
+            list(self._warnings),
+        )
+
+    def refine(self) -> None:
+        """Close the last loops, then align all submaps together. If it raises, nothing is lost."""
+        if not isinstance(self._keeper, LoopCloser):
+            return
+        if self._open:
+            self._seal()
+        while self._jobs:
+            self._take_result()
+        refinement = refined(self._keeper)
+        if refinement.is_worse:
+            _log.warning(_WORSE)
+            self._warnings.append(_WORSE)
+            return
+        self._keeper.layout = replace(self._layout, poses=refinement.poses)
+        self._adopt(self._keeper.layout)
+        self._refined = True
+
+    def close(self) -> None:
+        """Stop the worker. Snapshots still hold every scan."""
+        self._worker.shutdown(cancel_futures=True)
+
+    def _seal(self) -> None:
+        steps = self._trail.steps
+        submap = self._open.sealed(steps)
+        layout = self._worker.submit(self._keeper.add, submap, steps)
+        self._jobs.append(_Job(submap, len(steps) + _LAG, layout))
+        self._open.clear()
+
+    def _is_due(self, job: _Job) -> bool:
+        return job.layout.done() if self._background else len(self._trail.steps) >= job.due
+
+    def _take_result(self) -> None:
+        self._adopt(self._jobs[0].layout.result())
+        self._jobs.popleft()
+
+    def _adopt(self, layout: Layout) -> None:
+        self._layout, self.correction = layout, layout.correction()
+
+
+def _has_succeeded(job: _Job) -> bool:
+    return job.layout.done() and not job.layout.cancelled() and job.layout.exception() is None
+
+
+def warm_up() -> None:
+    """Compile or load every kernel that an atlas uses, on two looks at the corner of a room."""
+    wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
+    corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
+    atlas = GlobalMap(1.0, planar=False, loop_closure=True, background=False)
+    # The first scan's room is outgrown by the second, and the blind step before the third seals.
+    for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
+        pose = translation(np.full(3, stamp / 4))
+        atlas.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))
+    atlas.refine()
+    snapshot = atlas.snapshot()
+    snapshot.trajectory()
+    snapshot.cloud()
+    atlas.close()

@@ -1,0 +1,145 @@
+"""What is known of where the submaps lie among each other, and the poses that suit it best."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.poses import adjoint, inverse, moved, twist_between, twist_scale
+from mbga_ros.core.solver import System, minimise
+from mbga_ros.mapping.maps.lengths import ARM
+from mbga_ros.mapping.maps.trajectory import product
+
+_ITERATIONS = 12
+_SETTLED = 0.02  # voxels
+# Deviations beyond which a link's force stops growing (a smooth Huber loss). Where other links
+# show which one slipped, that one then takes the correction.
+_YIELD = 3.0
+
+
+class Edge(NamedTuple):
+    """A measured pose between two submaps, from the odometry or from a match."""
+
+    old: int
+    new: int
+    pose: np.ndarray  # T_old_new
+    covariance: np.ndarray  # of a twist about the new submap's origin, in the old one's axes
+
+
+class PoseGraph:
+    """Links as arrays."""
+
+    def __init__(self, links: Sequence[Edge], voxel: float) -> None:
+        self._voxel = voxel
+        self._ends = np.array([link[:2] for link in links], np.int64).reshape(-1, 2)
+        self._measured = np.array([link.pose for link in links]).reshape(-1, 4, 4)
+        self._covariances = np.array([link.covariance for link in links]).reshape(-1, 6, 6)
+
+    def relaxed(
+        self,
+        poses: np.ndarray,
+        more: Callable[[np.ndarray], System] | None = None,
+        iterations: int = _ITERATIONS,
+    ) -> np.ndarray:
+        """The (N, 4, 4) poses of least energy; the first stays. `more` adds to the system.
+
+        Twists are about each submap's origin.
+        """
+        poses, size = poses.copy(), 6 * len(poses)
+        stiffness = np.linalg.inv(self._covariances)
+        unknowns = (6 * self._ends[:, :, None] + np.arange(6)).reshape(-1, 12)
+        places = np.repeat(unknowns, 12, axis=1).ravel(), np.tile(unknowns, 12).ravel()
+
+        def linearise() -> System:
+            misses, jacobians = _misses(poses, self._ends, self._measured)
+            strains = np.einsum("ni,nij,nj->n", misses, stiffness, misses)
+            weights = (1 + strains / _YIELD**2) ** -0.5
+            weighted = jacobians.transpose(0, 2, 1) @ stiffness * weights[:, None, None]
+            hessian = sparse.csr_matrix(((weighted @ jacobians).ravel(), places), (size, size))
+            gradient = np.bincount(unknowns.ravel(), (weighted @ misses[..., None]).ravel(), size)
+            if more is not None:
+                extra = more(poses)
+                hessian, gradient = hessian + extra.hessian, gradient + extra.gradient
+            return System(hessian[6:, 6:], gradient[6:])
+
+        def move(step: np.ndarray) -> None:
+            for pose, twist in zip(poses[1:], step.reshape(-1, 6), strict=True):
+                pose[:] = moved(pose, twist, pose[:3, 3].copy())
+
+        scale = np.tile(twist_scale(ARM * self._voxel), len(poses) - 1)
+        minimise(linearise, move, scale, math.inf, _SETTLED * self._voxel, iterations)
+        return poses
+
+    def doubts(self, poses: np.ndarray, submap: int) -> np.ndarray:
+        """(N, 6, 6): how unsure `submap` is beside each submap, about its origin in the map's axes.
+
+        Along the surest chain of links it is (sum s) (sum C / s), with s each link's size. So
+        deviations add, not variances: drift is mostly bias.
+        """
+        scale = twist_scale(ARM * self._voxel)
+        sizes = np.sqrt(np.einsum("nii,i->n", self._covariances, scale**2))
+        # Of several links between the same two submaps, the surest.
+        keys = self._ends @ (len(poses), 1)
+        order = np.argsort(sizes, kind="stable")
+        chosen = order[np.unique(keys[order], return_index=True)[1]]
+        old, new = self._ends[chosen].T.astype(np.int32)
+        graph = sparse.csr_matrix((sizes[chosen], (old, new)), (len(poses),) * 2)
+        lengths, before = dijkstra(graph, False, submap, return_predecessors=True)
+        outward = np.argsort(lengths)[1:]
+        inner = before[outward].astype(np.int64)
+        wanted = np.minimum(inner, outward) * len(poses) + np.maximum(inner, outward)
+        links = chosen[np.searchsorted(keys[chosen], wanted)]
+        shares = self._covariances[links] / sizes[links, None, None]
+        sums = _summed(poses, submap, outward, inner, self._ends[links], shares)
+        return sums * lengths[:, None, None]
+
+
+@kernel
+def _misses(
+    poses: np.ndarray, ends: np.ndarray, measured: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's twist from measured to present, and its 6x12 Jacobian by the two ends' twists."""
+    misses, jacobians = np.empty((len(ends), 6)), np.empty((len(ends), 6, 12))
+    for link in range(len(ends)):
+        frame = inverse(poses[ends[link, 0]])
+        present = product(frame, poses[ends[link, 1]])
+        miss = twist_between(measured[link], present)
+        for axis in range(3):
+            frame[axis, 3] = -present[axis, 3]
+        by_old = adjoint(frame)
+        for a in range(6):
+            misses[link, a] = miss[a]
+            for b in range(6):
+                jacobians[link, a, b] = -by_old[a, b]
+                jacobians[link, a, 6 + b] = by_old[a, b] if a // 3 == b // 3 else 0.0
+    return misses, jacobians
+
+
+@kernel
+def _summed(
+    poses: np.ndarray,
+    root: int,
+    outward: np.ndarray,
+    inner: np.ndarray,
+    ends: np.ndarray,
+    covariances: np.ndarray,
+) -> np.ndarray:
+    """Sum covariances from the root of a tree outward, as twists about the root's origin."""
+    sums = np.zeros((len(poses), 6, 6))
+    for link in range(len(outward)):
+        frame = poses[ends[link, 0]].copy()
+        for axis in range(3):
+            frame[axis, 3] = poses[ends[link, 1], axis, 3] - poses[root, axis, 3]
+        carry = adjoint(frame)
+        half = product(carry, covariances[link])
+        for a in range(6):
+            for b in range(6):
+                total = sums[inner[link], a, b]
+                for k in range(6):
+                    total += half[a, k] * carry[b, k]
+                sums[outward[link], a, b] = total
+    return sums

@@ -1,0 +1,1 @@
+"""Submaps with their keyframes, the trajectory, and the global map made of them."""

@@ -1,0 +1,1 @@
+"""One scan's step, recovery around it, and the local map."""

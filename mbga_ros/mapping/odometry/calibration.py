@@ -1,0 +1,58 @@
+"""One sensor's mount, refined in the window's joint solve from what TF states."""
+
+import numpy as np
+
+from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.estimator.smoother import Window
+
+_STATED_SIGMA = np.array([0.1] * 3 + [0.2] * 3)  # of a mount that was measured by hand
+_FADING = 3  # the nth scan's say in a mount grows as n to this power
+_DETERMINED = 0.5  # of the stated deviation: a direction known less well stays as stated
+_SETTLED_VOXELS = 0.25
+_MOST_UNSETTLED_SCANS = 100  # a mount that the data cannot fix must not keep a sensor off the map
+
+
+class Calibration:
+    """Twists are in the body's frame, about the sensor."""
+
+    def __init__(self, sensor: str, stated: np.ndarray) -> None:
+        self._sensor, self._stated = sensor, stated
+        self.mount = stated  # T_body_sensor
+        self._covariance = np.diag(_STATED_SIGMA**2)
+        self._scans = 0
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """How sure the mount is."""
+        return np.minimum(np.sqrt(self._honest_covariance().diagonal()), _STATED_SIGMA)
+
+    def enter(self, window: Window) -> None:
+        """Make the mount one of the window's unknowns, unless it is."""
+        if self._sensor not in window.mounts:
+            window.add_mount(self._sensor, self.mount, self._covariance)
+
+    def update(self, window: Window) -> None:
+        """Take the mount from a window that has just accepted a scan of this sensor."""
+        self._scans += 1
+        self._covariance = window.mount_covariance(self._sensor)
+        relative = self._honest_covariance() / _STATED_SIGMA / _STATED_SIGMA[:, None]
+        variances, directions = np.linalg.eigh(relative)
+        loose = directions[:, variances > _DETERMINED**2]
+        astray = twist_between(self._stated, window.mounts[self._sensor]) / _STATED_SIGMA
+        # Fading lets the mount outgrow an early mismatch.
+        room = np.maximum(1 - self._covariance.diagonal() / _STATED_SIGMA**2, 1e-6)
+        fading = self._covariance.diagonal() * room * _FADING / (self._scans + _FADING)
+        window.adjust_mount(self._sensor, -_STATED_SIGMA * (loose @ (astray @ loose)), fading)
+        self.mount = window.mounts[self._sensor]
+
+    def doubt(self, radius: float) -> float:
+        """How far points may be off for the mount's sake, in the plane that all sensors see."""
+        return float((np.sqrt(self._covariance.diagonal()) * twist_scale(radius))[2:5].max())
+
+    def is_settled(self, radius: float, voxel: float, scans: int) -> bool:
+        """Whether the sensor's points may go into the map, after it has sent so many scans."""
+        return self.doubt(radius) < _SETTLED_VOXELS * voxel or scans >= _MOST_UNSETTLED_SCANS
+
+    def _honest_covariance(self) -> np.ndarray:
+        """The scans' errors are alike, and so do not average out."""
+        return self._covariance * max(self._scans, 1)

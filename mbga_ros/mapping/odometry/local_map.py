@@ -1,0 +1,184 @@
+"""The tree that attracts a new scan: the anchored map, and the window's scans where they now are.
+
+Beside its moments, each cell knows how much of its mass hangs on each knot of the spline: its
+`knot_shares`. A pull on that cell pulls back on those knots.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbga_ros.core.kernels import brief, kernel
+from mbga_ros.core.tree import (
+    COUNT,
+    MASS,
+    TAG,
+    Tree,
+    X,
+    add_shifted,
+    cells_for,
+    empty_tree,
+    pruned,
+    unsigned,
+)
+from mbga_ros.mapping.estimator.spline import Sweep, blend, carried
+
+_FIRST_CAPACITY = 1 << 16
+# Scan radii of travel for which unseen mass stays. Older mass has drifted, and is for loop closure.
+_KEPT_MILEAGE = 8.0
+
+
+@dataclass(eq=False)
+class Insertion:
+    """One scan's mass in the field."""
+
+    tree: Tree  # of the scan alone, in the odometry frame; its tags are seconds after `stamp`
+    stamp: float
+    knots: np.ndarray  # the times of those that it hangs on, after `stamp`
+    first_knot: int
+    cells: np.ndarray  # the field's cell for each of the tree's
+    centres: np.ndarray  # of the tree's cells
+    times: np.ndarray
+    placed: np.ndarray  # where those centres are in the field
+
+
+class LocalMap:
+    """A tree that grows ahead of the robot and forgets behind it, so a scan's cost is bounded."""
+
+    def __init__(self, leaf: float, levels: int, dims: int, most_knots: int) -> None:
+        self.tree = empty_tree(leaf, levels, dims, np.zeros(3), _FIRST_CAPACITY)
+        # Knot k of the run has the two columns from 2 (k mod most_knots): its pose, its rates.
+        self.knot_shares = np.zeros((_FIRST_CAPACITY, 2 * most_knots), np.float32)
+        self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last deposit
+        self._mileage = 0.0  # in scan radii
+        self._tidied = 0.0
+        self._position: np.ndarray | None = None
+        self._loose: list[Insertion] = []
+
+    def deposit(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Insertion:
+        """Add a scan's mass, hanging on the knots at these times; `first_knot` numbers them."""
+        size = tree.size[0]
+        if self.tree.size[0] + size > len(self.tree.keys):
+            self._tidy(tree.origin, size)
+        cells = cells_for(self.tree, tree.keys[:size])
+        centres, times = _centres(tree)
+        deposit = Insertion(tree, stamp, knots - stamp, first_knot, cells, centres, times, centres)
+        self._touched[cells] = self._mileage
+        _add(self.tree, tree, cells, centres, centres, 1.0)
+        self._hang(deposit, 1.0)
+        self._loose.append(deposit)
+        return deposit
+
+    def move(self, deposit: Insertion, change: Sweep) -> None:
+        """Carry a scan's cells by a small change from where its tree was built."""
+        placed = carried(change, deposit.centres, deposit.times, deposit.stamp)
+        _move(self.tree, deposit.cells, deposit.tree.moments, deposit.placed, placed)
+        deposit.placed = placed
+
+    def withdraw(self, deposit: Insertion) -> None:
+        """Take a scan's mass out again."""
+        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, deposit.placed, -1.0)
+        self.anchor(deposit)
+
+    def anchor(self, deposit: Insertion) -> None:
+        """Leave a scan's mass where it is for good."""
+        self._hang(deposit, -1.0)
+        self._loose.remove(deposit)
+
+    def travel(self, position: np.ndarray, radius: float) -> None:
+        """Note where the robot is and how far it sees, and now and then drop what is behind."""
+        if self._position is not None:
+            self._mileage += min(math.dist(position, self._position) / radius, 1.0)
+        self._position = position
+        if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
+            self._tidy(position, 0)
+
+    def _hang(self, deposit: Insertion, sign: float) -> None:
+        masses, times = deposit.tree.moments, deposit.times
+        _hang(
+            self.knot_shares, deposit.cells, masses, times, deposit.knots, deposit.first_knot, sign
+        )
+
+    def _tidy(self, origin: np.ndarray, room: int) -> None:
+        size = self.tree.size[0]
+        keep = self._touched[:size] > self._mileage - _KEPT_MILEAGE
+        keep &= self.tree.moments[:size, COUNT] > 0.5
+        for deposit in self._loose:
+            keep[deposit.cells] = True
+        kept = np.flatnonzero(keep)
+        capacity = max(2 * (len(kept) + room), _FIRST_CAPACITY)
+        self.tree, renumbered = pruned(self.tree, keep, origin, capacity)
+        knot_shares = np.zeros((capacity, self.knot_shares.shape[1]), np.float32)
+        touched = np.zeros(capacity, np.float32)
+        touched[: len(kept)] = self._touched[kept]
+        for deposit in self._loose:
+            old, deposit.cells = deposit.cells, renumbered[deposit.cells]
+            knot_shares[deposit.cells] = self.knot_shares[old]
+        self.knot_shares, self._touched, self._tidied = knot_shares, touched, self._mileage
+
+
+@brief
+def _centres(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's centre of mass and mean tag."""
+    centres, tags = np.empty((tree.size[0], 3)), np.empty(tree.size[0])
+    for cell in range(len(tags)):
+        share = 1 / tree.moments[cell, MASS]
+        tags[cell] = tree.moments[cell, TAG] * share
+        for axis in range(3):
+            centres[cell, axis] = tree.origin[axis] + tree.moments[cell, X + axis] * share
+    return centres, tags
+
+
+@kernel
+def _add(
+    field: Tree, tree: Tree, cells: np.ndarray, centres: np.ndarray, placed: np.ndarray, sign: float
+) -> None:
+    """Add or shadow a tree's cells, each shifted from its centre to where it is placed."""
+    x, y = tree.origin[0] - field.origin[0], tree.origin[1] - field.origin[1]
+    z, depth = tree.origin[2] - field.origin[2], field.dims - 2
+    for row in range(len(cells)):
+        shift = (
+            x + placed[row, 0] - centres[row, 0],
+            y + placed[row, 1] - centres[row, 1],
+            (z + placed[row, 2] - centres[row, 2]) * depth,
+        )
+        add_shifted(field.moments, unsigned(cells[row]), tree.moments, row, shift, sign)
+
+
+@kernel
+def _move(
+    field: Tree, cells: np.ndarray, moments: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> None:
+    """Move masses m from centres a to b: m x grows by m (b - a), m x x^T by m (b b^T - a a^T)."""
+    target, origin, depth = field.moments, field.origin, field.dims - 2
+    for row in range(len(cells)):
+        cell, m = unsigned(cells[row]), moments[row, MASS]
+        ax, ay = before[row, 0] - origin[0], before[row, 1] - origin[1]
+        bx, by = after[row, 0] - origin[0], after[row, 1] - origin[1]
+        az, bz = (before[row, 2] - origin[2]) * depth, (after[row, 2] - origin[2]) * depth
+        old = (ax, ay, az, ax * ax, ax * ay, ax * az, ay * ay, ay * az, az * az)
+        new = (bx, by, bz, bx * bx, bx * by, bx * bz, by * by, by * bz, bz * bz)
+        for column in range(9):
+            target[cell, X + column] += m * (new[column] - old[column])
+
+
+@kernel
+def _hang(
+    knot_shares: np.ndarray,
+    cells: np.ndarray,
+    moments: np.ndarray,
+    times: np.ndarray,
+    knots: np.ndarray,
+    first_knot: int,
+    sign: float,
+) -> None:
+    """Share each cell's mass out among the knots around its time."""
+    width = knot_shares.shape[1]
+    start = 2 * first_knot % width
+    for row in range(len(cells)):
+        knot, weights = blend(knots, times[row])
+        for part in range(4):
+            column = start + 2 * knot + part
+            column -= width * (column >= width)
+            knot_shares[unsigned(cells[row]), column] += sign * moments[row, MASS] * weights[part]

@@ -1,0 +1,71 @@
+"""Learns which of a sensor's near points are the robot itself: those that stay while it moves.
+
+Left in, they vote for standing still, and they smear a trail through the map.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mbga_ros.core.kernels import brief
+from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+
+_REACH_VOXELS = 10
+_REACH_LIMITS = (1.0, 3.0)  # metres: from a small robot to a car
+_BINS = 24  # along each side of the cube around the sensor
+_MOVED_BINS = 2.0  # between two looks
+_OWN_AFTER, _MOST_LOOKS = 4, 8  # net looks at which a bin was occupied
+_MOST_DROPPED = 0.3  # of a scan; more is a wall that the sensor slides along
+
+
+class SelfFilter:
+    """A count for each bin near one sensor."""
+
+    def __init__(self, voxel: float) -> None:
+        self._reach = float(np.clip(_REACH_VOXELS * voxel, *_REACH_LIMITS))
+        self._looks = np.zeros(_BINS**3 + 1, np.int8)  # the last stands for all that is farther
+        self._bins = np.empty(0, np.int32)  # of the newest scan's points
+        self._looked_from: np.ndarray | None = None
+
+    def without(self, scan: DownsampledScan) -> DownsampledScan:
+        """The scan, less the robot."""
+        self._bins = _bins_of(scan.points, self._reach)
+        is_own = self._looks.take(self._bins) >= _OWN_AFTER
+        if not 0 < np.count_nonzero(is_own) <= _MOST_DROPPED * len(is_own):
+            return scan
+        kept = np.flatnonzero(~is_own)
+        columns = ("points", "times", "masses", "intensity", "colour")
+        values = {name: getattr(scan, name) for name in columns}
+        return replace(scan, **{k: v.take(kept, 0) for k, v in values.items() if v is not None})
+
+    def look(self, pose: np.ndarray) -> None:
+        """Learn from the newest scan, taken at this pose, if the robot has moved enough."""
+        if self._looked_from is not None:
+            moves = twist_between(self._looked_from, pose) * twist_scale(self._reach / 2)
+            if moves @ moves < (_MOVED_BINS * 2 * self._reach / _BINS) ** 2:
+                return
+        self._looked_from = pose
+        _count(self._looks, self._bins)
+
+
+@brief
+def _bins_of(points: np.ndarray, reach: float) -> np.ndarray:
+    bins, per_metre = np.empty(len(points), np.int32), _BINS / (2 * reach) * 0.999999
+    for index in range(len(points)):
+        x, y, z = points[index, 0], points[index, 1], points[index, 2]
+        bins[index] = _BINS**3
+        if x * x + y * y + z * z < reach * reach:
+            i, j = int((x + reach) * per_metre), int((y + reach) * per_metre)
+            bins[index] = (i * _BINS + j) * _BINS + int((z + reach) * per_metre)
+    return bins
+
+
+@brief
+def _count(looks: np.ndarray, bins: np.ndarray) -> None:
+    """One up for each occupied bin, and one down for each empty one."""
+    change = np.full(len(looks), -1, np.int8)
+    for index in range(len(bins)):
+        change[bins[index]] = 1
+    for place in range(len(looks) - 1):
+        looks[place] = min(max(looks[place] + change[place], 0), _MOST_LOOKS)

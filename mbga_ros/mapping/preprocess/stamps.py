@@ -1,0 +1,56 @@
+"""A sensor's rhythm, and what the odometry makes of stamps that break it.
+
+Many drivers stamp on receipt, so stamps jitter and come in bursts that no motion could explain.
+"""
+
+import statistics
+from collections import deque
+from dataclasses import replace
+from itertools import pairwise
+
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+
+_USUAL_PERIOD = 0.1  # seconds, until a sensor has shown its own
+_REMEMBERED = 16  # scans
+_SHORTEST_STEP = 0.5  # of a period
+_JITTER = 0.03  # of a period
+_SEAM = 0.001  # seconds between two sweeps whose stamps say that they overlap
+_SILENT_PERIODS = 1.5
+_DEAD_SECONDS, _DEAD_PERIODS = 1.0, 3
+
+
+class Stamps:
+    """`stamps` are as the sensor gave them."""
+
+    def __init__(self) -> None:
+        self.stamps: deque[float] = deque(maxlen=4 * _REMEMBERED)
+        self.period = _USUAL_PERIOD
+
+    def follow(
+        self, before: DownsampledScan | None, scan: DownsampledScan, alone: bool
+    ) -> DownsampledScan:
+        """The next scan, on the odometry's clock. A sensor `alone` may drift off its own."""
+        self.stamps.append(scan.stamp)
+        if before is None:
+            return scan
+        self.period = statistics.median(
+            b - a for a, b in pairwise(list(self.stamps)[-_REMEMBERED:])
+        )
+        if not (alone and scan.timed):
+            earliest = before.stamp + _SHORTEST_STEP * self.period
+            return scan if scan.stamp >= earliest else replace(scan, stamp=earliest)
+        pause = scan.first - (before.given_stamp + before.span[1])
+        beats = (scan.stamp - before.given_stamp) / self.period  # whole, also if scans were lost
+        is_off_beat = abs(beats - round(beats)) > _JITTER or pause < -_JITTER * self.period
+        stamp = before.last + (max(pause, _SEAM) if is_off_beat else pause) - scan.span[0]
+        if not is_off_beat and before.stamp == before.given_stamp:
+            return scan
+        return replace(scan, stamp=stamp, is_off_beat=is_off_beat)
+
+    def is_live(self, stamp: float) -> bool:
+        """Whether it sent a scan near this time."""
+        return any(abs(own - stamp) <= _SILENT_PERIODS * self.period for own in self.stamps)
+
+    def has_died(self, stamp: float) -> bool:
+        """Whether its newest scan is too old, at this time, to be shown as current."""
+        return stamp - self.stamps[-1] > max(_DEAD_SECONDS, _DEAD_PERIODS * self.period)

@@ -1,0 +1,1 @@
+"""`align`: the paper's job, for any point sets."""

@@ -1,0 +1,1 @@
+"""Rigid registration for all callers: coarse to fine, fitness, observability, global search."""
