@@ -22,7 +22,7 @@ import numpy as np
 import rclpy
 from sensor_msgs.msg import PointCloud2
 
-from mbga_ros.ros import local
+from mbga_ros.ros.playback import local
 
 _OVERLOAD = 3.0
 _PARTS = 6  # of a run, each with its own line

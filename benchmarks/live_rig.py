@@ -15,8 +15,8 @@ from tf2_msgs.msg import TFMessage
 
 from mbga_ros.mapping.preprocess.transforms import pose_matrix
 from mbga_ros.ros.compat import TF_QOS, TF_STATIC_QOS
-from mbga_ros.ros.convert import to_stamp, to_transform
-from mbga_ros.ros.sending import send
+from mbga_ros.ros.outputs.convert import to_stamp, to_transform
+from mbga_ros.ros.outputs.sending import send
 from mbga_ros.simulation import metrics, recording, scenarios
 from mbga_ros.simulation.run import EPOCH
 

@@ -17,7 +17,7 @@ import live_rig
 import numpy as np
 import rclpy
 
-from mbga_ros.ros import local
+from mbga_ros.ros.playback import local
 from mbga_ros.simulation.run import EPOCH
 
 _CUT_SECONDS = 5.0

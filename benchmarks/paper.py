@@ -23,7 +23,7 @@ from printing import heading, machine, met, row
 from scipy.spatial.transform import Rotation
 
 from mbga_ros import align
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.io.tables import read_poses
 from mbga_ros.simulation import point_sets
 from mbga_ros.simulation.point_sets import Copies, disturbed_copies, point_error

@@ -16,9 +16,6 @@ from peers import Setting
 
 def time_mbga(folder: Path) -> dict[str, float]:
     """The whole of `mbga map`, from opening the bag to the last file, but not its start-up."""
-    import mbga_ros.cli.map_run
-    import mbga_ros.io.open_recording
-    import mbga_ros.io.parameter_files  # noqa: F401
     from mbga_ros.cli.main import main
     from mbga_ros.mapping.warm_up import warm_up
 

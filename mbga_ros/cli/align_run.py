@@ -12,11 +12,11 @@ from tqdm import tqdm
 
 from mbga_ros.core.masses import brightness_masses
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.align_outputs import save_alignment
+from mbga_ros.io.clouds.point_fields import cloud_from_fields
+from mbga_ros.io.clouds.point_files import read_fields
 from mbga_ros.io.folder_scans import scan_files
-from mbga_ros.io.outputs import prepare_folder
-from mbga_ros.io.point_fields import cloud_from_fields
-from mbga_ros.io.point_files import read_fields
+from mbga_ros.io.outputs.align_files import save_alignment
+from mbga_ros.io.outputs.run_files import prepare_folder
 from mbga_ros.io.tables import read_matches, read_poses
 from mbga_ros.io.text import naming
 from mbga_ros.mapping.records import Cloud

@@ -13,6 +13,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Map a simulated robot's run."""
     from mbga_ros.cli.demo_run import demonstrate
-    from mbga_ros.io.outputs import prepare_folder
+    from mbga_ros.io.outputs.run_files import prepare_folder
 
     return demonstrate(prepare_folder(arguments.output))

@@ -12,16 +12,16 @@ import numpy as np
 from mbga_ros.cli import map as map_command
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import write_atomically
-from mbga_ros.io.bag import Bag
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.bags.bag import Bag
+from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.mapping.preprocess.transforms import pose_matrix
 from mbga_ros.mapping.records import MapResult, Trajectory
 from mbga_ros.report.pictures import map_picture
-from mbga_ros.ros import local
+from mbga_ros.ros.playback import local
 from mbga_ros.simulation import metrics, recording, scenarios
 from mbga_ros.simulation.run import Run
 
-_ROS_MODULES = ("rclpy", "tf2_msgs.msg", "nav_msgs.msg", "mbga_ros.ros.player")
+_ROS_MODULES = ("rclpy", "tf2_msgs.msg", "nav_msgs.msg", "mbga_ros.ros.playback.player")
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def _map_offline(bag: Path, folder: Path) -> int:
 
 
 def _map_live(path: Path, run: Run, folder: Path) -> None:
-    from mbga_ros.ros.player import replay
+    from mbga_ros.ros.playback.player import replay
 
     _log.info("Playing it in real time to mbga_node, over DDS on this machine.")
     local.stay_on_this_machine()

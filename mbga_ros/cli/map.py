@@ -37,13 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Check every input before any long work, then map."""
     started = time.perf_counter()
-    from mbga_ros.io.parameter_files import load_parameters
+    from mbga_ros.io.config.parameter_files import load_parameters
 
     parameters = load_parameters(arguments.params, arguments.param)
 
     from mbga_ros.cli.map_run import map_recording
     from mbga_ros.io.open_recording import open_recording
-    from mbga_ros.io.outputs import prepare_folder
+    from mbga_ros.io.outputs.run_files import prepare_folder
 
     imported = time.perf_counter()
     with closing(open_recording(arguments.input, arguments.topic, parameters)) as recording:

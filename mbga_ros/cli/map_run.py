@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from mbga_ros.cli.signals import StopRequests
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io.outputs import RunFacts, save_run
+from mbga_ros.io.outputs.run_files import RunFacts, save_run
 from mbga_ros.io.read_ahead import read_ahead
-from mbga_ros.io.recording import Recording, Skipped
+from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.records import MapResult
 from mbga_ros.mapping.warm_up import warm_up

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io.bag_files import bag_files, visible_files
-from mbga_ros.io.cloud_layout import MAX_POINTS
-from mbga_ros.io.point_fields import cloud_from_fields
-from mbga_ros.io.point_files import BINARY_SUFFIXES, TEXT_SUFFIXES, read_fields
-from mbga_ros.io.recording import Recording, Skipped
+from mbga_ros.io.bags.bag_files import bag_files, visible_files
+from mbga_ros.io.clouds.cloud_layout import MAX_POINTS
+from mbga_ros.io.clouds.point_fields import cloud_from_fields
+from mbga_ros.io.clouds.point_files import BINARY_SUFFIXES, TEXT_SUFFIXES, read_fields
+from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.io.text import decode_text, naming
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.bag_files import bag_files, listed_files
-from mbga_ros.io.bag_scans import BagScans
-from mbga_ros.io.extrinsics import read_extrinsics
+from mbga_ros.io.bags.bag_files import bag_files, listed_files
+from mbga_ros.io.bags.bag_scans import BagScans
+from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.io.folder_scans import FolderScans
-from mbga_ros.io.recording import Recording
+from mbga_ros.io.scan_source import Recording
 from mbga_ros.mapping.parameters import Parameters
 
 

@@ -13,11 +13,11 @@ from rclpy.time import Time
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
-from mbga_ros.io.cloud_layout import encode_cloud
-from mbga_ros.io.messages import header_stamp
+from mbga_ros.io.clouds.cloud_layout import encode_cloud
+from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.mapping.preprocess.transforms import Transform, TransformBuffer, pose_matrix
 from mbga_ros.mapping.records import Cloud
-from mbga_ros.ros.convert import to_row
+from mbga_ros.ros.outputs.convert import to_row
 
 try:
     import tf2_ros

@@ -13,7 +13,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import ExecutableInPackage, FindPackageShare
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.parameter_files import read_parameter_file
+from mbga_ros.io.config.parameter_files import read_parameter_file
 from mbga_ros.mapping.parameters import DEFINITIONS
 
 _PACKAGE = "mbga_ros"

@@ -10,20 +10,20 @@ from rclpy.validate_topic_name import validate_topic_name
 from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.extrinsics import read_extrinsics
+from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.warm_up import warm_up
-from mbga_ros.ros.diagnostics import Diagnostics
-from mbga_ros.ros.inputs import SensorInput
-from mbga_ros.ros.map_output import MapOutput
-from mbga_ros.ros.pose_output import PoseOutput
+from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.tf_tree import TfTree
+from mbga_ros.ros.outputs.diagnostics import Diagnostics
+from mbga_ros.ros.outputs.map_output import MapOutput
+from mbga_ros.ros.outputs.pose_output import PoseOutput
+from mbga_ros.ros.outputs.saver import Saver
+from mbga_ros.ros.outputs.tf_output import TfOutput
 from mbga_ros.ros.rosout import RosoutHandler
-from mbga_ros.ros.saver import Saver
 from mbga_ros.ros.services import Services
 from mbga_ros.ros.session import Session
 from mbga_ros.ros.settings import Settings
-from mbga_ros.ros.tf_output import TfOutput
-from mbga_ros.ros.tf_tree import TfTree
 from mbga_ros.ros.worker import Worker
 
 _TF_PERIOD, _UPKEEP_PERIOD, _DIAGNOSTICS_PERIOD = 0.05, 0.2, 1.0  # seconds

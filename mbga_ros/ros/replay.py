@@ -8,8 +8,8 @@ import signal
 import sys
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.bag import CLOUD_TYPE, Bag
-from mbga_ros.io.topics import scan_topics
+from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.bags.topics import scan_topics
 from mbga_ros.ros.main import NO_ROS
 
 _BAD_INPUT = 2
@@ -60,7 +60,7 @@ def main() -> int:
                 print(json.dumps({"cloud_topics": clouds, "scan_topics": lasers}))
                 return 0
             try:
-                from mbga_ros.ros.player import replay
+                from mbga_ros.ros.playback.player import replay
             except ImportError as error:
                 raise MbgaError(f"{error}. {NO_ROS}") from None
             outcome = replay(bag, topics, arguments.rate, words[end:])

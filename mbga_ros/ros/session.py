@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io.outputs import RunFacts
+from mbga_ros.io.outputs.run_files import RunFacts
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frames import USUAL_BASE, FrameResolver, Mount
 from mbga_ros.mapping.records import Estimate, SensorSummary
-from mbga_ros.ros.inbox import Arrival
-from mbga_ros.ros.inputs import SensorInput
-from mbga_ros.ros.rewind import Rewind
-from mbga_ros.ros.tf_tree import TfTree
+from mbga_ros.ros.inputs.inbox import Arrival
+from mbga_ros.ros.inputs.rewind import Rewind
+from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.tf_tree import TfTree
 
 # Seconds for which a scan waits for TF: briefly for a transform that is on its way, and longer
 # for a publisher that has yet to be heard from.

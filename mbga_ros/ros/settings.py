@@ -14,7 +14,7 @@ from rcl_interfaces.msg import (
 from rclpy.node import Node
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.outputs import prepare_folder
+from mbga_ros.io.outputs.run_files import prepare_folder
 from mbga_ros.mapping.parameters import DEFINITIONS, Definition, Parameters, belongs_to_ros
 
 _MISSPELT = 0.8  # how alike two names must be for one to pass as a slip for the other

@@ -9,14 +9,14 @@ from typing import TypeVar
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.preprocess.frames import USUAL_BASE
-from mbga_ros.ros.health import SHED
-from mbga_ros.ros.inbox import Arrival, Inbox
-from mbga_ros.ros.inputs import SensorInput
-from mbga_ros.ros.pose_output import PoseOutput
-from mbga_ros.ros.saver import Saver
+from mbga_ros.ros.inputs.health import SHED
+from mbga_ros.ros.inputs.inbox import Arrival, Inbox
+from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.tf_tree import TfTree
+from mbga_ros.ros.outputs.pose_output import PoseOutput
+from mbga_ros.ros.outputs.saver import Saver
 from mbga_ros.ros.session import Session
 from mbga_ros.ros.settings import Settings
-from mbga_ros.ros.tf_tree import TfTree
 
 Result = TypeVar("Result")
 

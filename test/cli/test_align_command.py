@@ -9,7 +9,7 @@ import pytest
 from pypcd4 import PointCloud
 
 from mbga_ros.cli.main import main
-from mbga_ros.io.point_files import write_points
+from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.mapping.records import Cloud
 from mbga_ros.simulation.point_sets import disturbed_copies, ring_of_views
 

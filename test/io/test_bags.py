@@ -21,9 +21,9 @@ from io_samples import (
 )
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.bag import Bag
+from mbga_ros.io.bags.bag import Bag
 from mbga_ros.io.open_recording import open_recording
-from mbga_ros.io.recording import Skipped
+from mbga_ros.io.scan_source import Skipped
 from mbga_ros.mapping.parameters import Parameters
 
 DRIVE = drive()

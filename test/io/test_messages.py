@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from io_samples import CODES, EPOCH, ROS2, cloud, cloud_of_rows, laser, new, ring
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io.cloud_layout import encode_cloud
-from mbga_ros.io.messages import ScanDecoder
+from mbga_ros.io.clouds.cloud_layout import encode_cloud
+from mbga_ros.io.clouds.messages import ScanDecoder
 from mbga_ros.mapping.records import Cloud
 
 POINTS = ring()

@@ -14,9 +14,9 @@ from pypcd4 import PointCloud
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.extrinsics import read_extrinsics
-from mbga_ros.io.outputs import RunFacts, archive_earlier_run, prepare_folder, save_run
-from mbga_ros.io.parameter_files import load_parameters
+from mbga_ros.io.config.extrinsics import read_extrinsics
+from mbga_ros.io.config.parameter_files import load_parameters
+from mbga_ros.io.outputs.run_files import RunFacts, archive_earlier_run, prepare_folder, save_run
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
 

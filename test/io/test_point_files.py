@@ -13,7 +13,7 @@ from pypcd4 import Encoding, PointCloud
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import atomic_file, write_atomically
-from mbga_ros.io.point_files import read_fields, read_points, write_points
+from mbga_ros.io.clouds.point_files import read_fields, read_points, write_points
 from mbga_ros.mapping.records import Cloud
 
 RANDOM = np.random.default_rng(0)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.io.tables import parse_table, read_matches, read_poses
 
 POINTS = np.array([[1.5, -2.25, 3.0], [512345.678, 5412345.125, -0.001], [7.0, 0.008, 9.75]])

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from mbga_ros import align
 from mbga_ros.core.poses import transformed
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.io.tables import read_poses
 from mbga_ros.simulation.point_sets import (
     disturbed_copies,

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageColor
 
-from mbga_ros.io.run_report import RunFacts, run_report
+from mbga_ros.io.outputs.run_report import RunFacts, run_report
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
 from mbga_ros.multiview.alignment import Alignment

@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 
 from mbga_ros.mapping.mapper import Mapper
-from mbga_ros.ros import main, map_output, saver
+from mbga_ros.ros import main
+from mbga_ros.ros.outputs import map_output, saver
 
 FAULTS = Path(os.environ["MBGA_FAULTS"])
 

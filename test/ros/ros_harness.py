@@ -30,10 +30,10 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from std_srvs.srv import SetBool, Trigger
 from tf2_msgs.msg import TFMessage
 
-from mbga_ros.io.messages import header_stamp
+from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.mapping.preprocess.transforms import TransformBuffer, pose_matrix
-from mbga_ros.ros import local
-from mbga_ros.ros.convert import to_row, to_stamp, to_transform
+from mbga_ros.ros.outputs.convert import to_row, to_stamp, to_transform
+from mbga_ros.ros.playback import local
 from mbga_ros.simulation import recording, scenarios
 from mbga_ros.simulation.run import EPOCH
 

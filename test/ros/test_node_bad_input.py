@@ -11,8 +11,8 @@ from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray
 from rosgraph_msgs.msg import Clock
 
-from mbga_ros.io.messages import header_stamp
-from mbga_ros.ros.convert import to_stamp
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.ros.outputs.convert import to_stamp
 from mbga_ros.simulation import metrics
 
 

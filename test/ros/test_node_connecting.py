@@ -13,7 +13,7 @@ from ros_harness import BEST_EFFORT, CONFIG, ERROR, RELIABLE, RUN, poses_of, sca
 import pytest
 from sensor_msgs.msg import LaserScan, PointCloud2
 
-from mbga_ros.io.messages import header_stamp
+from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.ros.transport import make_room_for_clouds
 from mbga_ros.simulation import metrics
 

@@ -11,8 +11,8 @@ import pytest
 from rcl_interfaces.srv import DescribeParameters, GetParameters
 from std_srvs.srv import Trigger
 
-from mbga_ros.io.parameter_files import read_parameter_file
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.clouds.point_files import read_points
+from mbga_ros.io.config.parameter_files import read_parameter_file
 from mbga_ros.mapping.parameters import DEFINITIONS
 
 PLAIN = (sys.executable, "-m", "mbga_ros.ros.main")

@@ -12,8 +12,8 @@ from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from mbga_ros.io.cloud_layout import CloudFields
-from mbga_ros.io.messages import header_stamp
+from mbga_ros.io.clouds.cloud_layout import CloudFields
+from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.mapping.records import Cloud
 from mbga_ros.ros.compat import to_cloud
 from mbga_ros.simulation import metrics, scenarios

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from mbga_ros.mapping.records import Scan
-from mbga_ros.ros.inbox import Arrival, Inbox
-from mbga_ros.ros.rewind import Rewind
+from mbga_ros.ros.inputs.inbox import Arrival, Inbox
+from mbga_ros.ros.inputs.rewind import Rewind
 
 
 def arrival(sensor, stamp, age=0.0):

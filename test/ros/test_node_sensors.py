@@ -9,9 +9,9 @@ import numpy as np
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 
-from mbga_ros.io.cloud_layout import CloudFields
-from mbga_ros.io.extrinsics import read_extrinsics
-from mbga_ros.io.messages import header_stamp
+from mbga_ros.io.clouds.cloud_layout import CloudFields
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.simulation import metrics, scenarios
 
 RIG = scenarios.warehouse_rig()

@@ -4,8 +4,8 @@ from ros_harness import ERROR, RUN, WARN, poses_of, scans
 
 import numpy as np
 
-from mbga_ros.io.messages import header_stamp
-from mbga_ros.ros.convert import to_stamp, to_transform
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.ros.outputs.convert import to_stamp, to_transform
 from mbga_ros.simulation import metrics
 from mbga_ros.simulation.routes import pose
 

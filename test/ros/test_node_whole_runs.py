@@ -9,8 +9,8 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import PointCloud2
 
 from mbga_ros.cli.main import main
-from mbga_ros.io.bag import CLOUD_TYPE, Bag
-from mbga_ros.io.point_files import read_points
+from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.simulation import metrics, scenarios
 
 

@@ -10,7 +10,7 @@ from ros_harness import RUN, read_tum, scans, thinned
 
 import pytest
 
-from mbga_ros.io.parameter_files import read_parameter_file
+from mbga_ros.io.config.parameter_files import read_parameter_file
 from mbga_ros.simulation import metrics, recording, scenarios
 
 SHORT = thinned(scenarios.indoor(seconds=2))

@@ -1,0 +1,1 @@
+"""Bags of every kind, as topics, messages and scans."""

@@ -1,0 +1,153 @@
+"""A bag as a stream of scans, each with its mount and its wheel odometry."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from mbga_ros.errors import MbgaError, ScanError
+from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.bags.storage.blocks import RawMessage
+from mbga_ros.io.bags.topics import absolute, scan_topics, tf_topics
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.scan_source import Recording, Skipped
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.transforms import TransformBuffer
+from mbga_ros.mapping.records import Scan
+
+# A scan is held back while the bag is read on, in nanoseconds on the recorder's clock:
+_HOLD = 1_000_000_000  # for wheel odometry to pass its stamp, and slower sensors to catch up
+_FIRST_HOLD = 5_000_000_000  # for a mount that is only repeated slowly on /tf
+_HELD_BYTES = 128 << 20  # but never more than this, whatever that clock does
+_STATIC_MESSAGES = 200  # read beforehand; each publisher sends one, or repeats the same
+_PREVIEW = 20  # zero stamps after which a sensor counts as unstamped
+_LARGEST_LAG = 1.0  # seconds between sensors that is put right; more is a bad stamp
+
+
+class _Held(NamedTuple):
+    received: int
+    size: int
+    scan: Scan
+
+
+class BagScans(Recording):
+    """The scans on some topics of a bag."""
+
+    def __init__(
+        self, path: Path, asked: Sequence[str], parameters: Parameters, saved: Mapping[str, Mount]
+    ) -> None:
+        self._bag = Bag(path)
+        try:
+            sensors = scan_topics(self._bag, asked, parameters.topics)
+        except MbgaError:
+            self._bag.close()
+            raise
+        clouds = tuple(name for name in sensors if self._bag.topics[name].type == CLOUD_TYPE)
+        lasers = tuple(name for name in sensors if name not in clouds)
+        self._transforms = TransformBuffer()
+        super().__init__(
+            sensors,
+            sum(self._bag.topics[name].count for name in sensors),
+            replace(parameters, cloud_topics=clouds, scan_topics=lasers),
+            FrameResolver(self._transforms, parameters, saved),
+        )
+        self._moving, self._static = tf_topics(self._bag, sensors[0])
+        self._held: dict[str, deque[_Held]] = {name: deque() for name in sensors}
+        self._held_bytes = 0
+        self._first_frame = ""
+        if not asked and parameters.topics != Parameters().topics:
+            for name in (name for name in parameters.topics if absolute(name) not in sensors):
+                self.warn(f"The bag has no scans on {name}; mapping {', '.join(sensors)}.")
+        if list(clouds + lasers) != sensors:
+            self.warn(
+                "params.yaml cannot put a LaserScan topic before a PointCloud2 topic. "
+                "To repeat this run, give the same --topic options too."
+            )
+
+    def close(self) -> None:
+        self._bag.close()
+
+    def scans(self) -> Iterator[Scan | Skipped]:
+        self._look_ahead()
+        for message in self._bag.messages([*self.sensors, *self._moving, *self._static]):
+            if message.topic not in self._decoders:
+                self._add_transforms(message)
+                continue
+            try:
+                decoder = self._decoders[message.topic]
+                scan = decoder.decode(self._bag.deserialize(message), message.received * 1e-9)
+            except ScanError as error:
+                yield Skipped(message.topic, error)
+                continue
+            self._held[message.topic].append(_Held(message.received, len(message.data), scan))
+            self._held_bytes += len(message.data)
+            yield from self._release(message.received)
+        yield from self._release(None)
+        self._tell_damage()
+
+    def _look_ahead(self) -> None:
+        """Read what a live node would have had from the start, wherever it was recorded."""
+        self._tell_damage()
+        # Backwards, so that a mount which is changed later starts with its first value.
+        first = islice(self._bag.messages(self._static), _STATIC_MESSAGES)
+        for message in reversed([m._replace(data=bytes(m.data)) for m in first]):
+            self._add_transforms(message)
+        for name, decoder in self._decoders.items():
+            stamps = []
+            for message in islice(self._bag.messages([name]), _PREVIEW):
+                try:
+                    content = self._bag.deserialize(message)
+                except ScanError:
+                    continue
+                self._first_frame = self._first_frame or decoder.frame(content)
+                stamps.append(header_stamp(content))
+                if stamps[-1] != 0:
+                    break
+            if stamps:
+                decoder.preview(stamps)
+
+    def _tell_damage(self) -> None:
+        for warning in self._bag.warnings:
+            self.warn(warning)
+
+    def _add_transforms(self, message: RawMessage) -> None:
+        try:
+            transforms = self._bag.deserialize(message).transforms
+        except ScanError as error:
+            self.warn(f"{message.topic}: skipped an {error}.")
+            return
+        is_static = message.topic in self._static
+        for link in transforms:
+            stamp = header_stamp(link)
+            if stamp == 0 and self._decoders[self.sensors[0]].is_unstamped:
+                stamp = message.received * 1e-9
+            t, q = link.transform.translation, link.transform.rotation
+            pose = (t.x, t.y, t.z, q.x, q.y, q.z, q.w)
+            try:
+                self._transforms.add(
+                    link.header.frame_id, link.child_frame_id, stamp, pose, is_static
+                )
+            except MbgaError as error:
+                self.warn(f"{message.topic}: {error}.")
+
+    def _release(self, now: int | None) -> Iterator[Scan | Skipped]:
+        """The held scans whose time has come, or all; sensors take turns by their stamps."""
+        while queues := [queue for queue in self._held.values() if queue]:
+            due = min((queue[0] for queue in queues), key=lambda held: held.received)
+            is_waiting = now is not None and now - due.received < self._hold()
+            if is_waiting and self._held_bytes < _HELD_BYTES:
+                return
+            near = (q for q in queues if q[0].scan.stamp >= due.scan.stamp - _LARGEST_LAG)
+            held = min(near, key=lambda queue: queue[0].scan.stamp).popleft()
+            self._held_bytes -= held.size
+            self.frames.settle_base(self._first_frame or held.scan.frame)
+            yield self.resolve(held.scan)
+
+    def _hold(self) -> int:
+        if not self._moving:
+            return _HOLD if len(self.sensors) > 1 else 0
+        is_settled = self.frames.base or self.frames.is_linked(self._first_frame)
+        return _HOLD if is_settled else _FIRST_HOLD

@@ -1,0 +1,93 @@
+"""Which of a bag's topics to map, and where its transforms are."""
+
+from collections.abc import Sequence
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.bags.bag import CLOUD_TYPE, LASER_TYPE, TF_TYPE, Bag
+from mbga_ros.io.bags.storage.blocks import Topic
+from mbga_ros.mapping.parameters import MAX_SENSORS
+
+_SHOWN = 12  # topics in one message
+_ENCODINGS = ("cdr", "ros1")
+_DECODERS = {
+    "velodyne_msgs": "velodyne_pointcloud's transform node",
+    "ouster": "ouster_ros's replay launch file",
+    "livox": "livox_ros_driver2 with xfer_format 0 (or a CustomMsg converter)",
+    "pandar": "the Hesai driver or Nebula",
+    "hesai": "the Hesai driver",
+    "rslidar": "rslidar_sdk",
+}
+
+
+def scan_topics(bag: Bag, asked: Sequence[str], configured: Sequence[str]) -> list[str]:
+    """Those `asked` for; else those `configured` that the bag holds; else its only scan topic."""
+    candidates = [topic for topic in bag.topics.values() if _holds_scans(topic)]
+    if not candidates:
+        raise MbgaError(_no_scans(bag))
+    names = [topic.name for topic in candidates]
+    chosen = list(dict.fromkeys(absolute(name) for name in asked))
+    if len(chosen) > MAX_SENSORS:
+        raise MbgaError(f"at most {MAX_SENSORS} topics can be mapped together")
+    for name in chosen:
+        if name not in names:
+            raise MbgaError(f"{_unusable(bag, name)}; its scan topics are {_listing(candidates)}")
+    chosen = chosen or [name for name in dict.fromkeys(map(absolute, configured)) if name in names]
+    if not chosen and len(names) > 1:
+        raise MbgaError(
+            f"{bag.path} has several scan topics; choose one or more with --topic: "
+            + _listing(candidates)
+        )
+    return chosen or names
+
+
+def tf_topics(bag: Bag, scan_topic: str) -> tuple[list[str], list[str]]:
+    """The moving and the static transform topics that go with a scan topic's namespace."""
+    found = [t.name.rpartition("/") for t in bag.topics.values() if t.type == TF_TYPE and t.count]
+    found = [parts for parts in found if parts[2] in ("tf", "tf_static")]
+    spaces = {space for space, _, _ in found}
+    ours = {space for space in spaces if len(spaces) == 1 or scan_topic.startswith(f"{space}/")}
+    names = ["".join(parts) for parts in found if parts[0] in ours]
+    return [n for n in names if n.endswith("/tf")], [n for n in names if n.endswith("_static")]
+
+
+def absolute(name: str) -> str:
+    """A topic name as a bag spells it."""
+    return "/" + name.strip().strip("/")
+
+
+def _holds_scans(topic: Topic) -> bool:
+    is_scan = topic.type in (CLOUD_TYPE, LASER_TYPE)
+    return is_scan and topic.encoding in _ENCODINGS and topic.count > 0
+
+
+def _listing(topics: Sequence[Topic]) -> str:
+    shown = [f"{t.name} ({t.type}, {t.count} messages)" for t in topics[:_SHOWN]]
+    return ", ".join(shown) + (f" and {len(topics) - _SHOWN} more" if topics[_SHOWN:] else "")
+
+
+def _unusable(bag: Bag, name: str) -> str:
+    if name not in bag.topics:
+        return f"{bag.path} has no topic {name}"
+    if bag.topics[name].count == 0:
+        return f"{bag.path} has no messages on {name}"
+    return f"{name} in {bag.path} is a {bag.topics[name].type}, not a PointCloud2 or LaserScan"
+
+
+def _no_scans(bag: Bag) -> str:
+    topics = list(bag.topics.values())
+    if not any(topic.count for topic in topics):
+        return f"{bag.path} is empty: it holds no messages. Was the driver running when recording?"
+    start = f"{bag.path} holds no PointCloud2 or LaserScan messages"
+    for topic in (topic for topic in topics if topic.count):
+        kind = topic.type.lower()
+        decoder = next((cure for vendor, cure in _DECODERS.items() if vendor in kind), None)
+        if decoder or "packet" in kind:
+            return (
+                f"{start}, only a vendor's packets or custom messages: {_listing([topic])}. "
+                f"Play the bag through {decoder or 'the sensor driver'} and record the "
+                "PointCloud2 topic that it publishes"
+            )
+    return (
+        f"{start}, only {_listing(topics)}. Record the driver's PointCloud2 topic; custom messages "
+        "and depth images (with depth_image_proc) must be converted to PointCloud2 first"
+    )

@@ -1,0 +1,96 @@
+"""report.json: the counts, timings, quality and warnings of a run."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mbga_ros import __version__
+from mbga_ros.io.config.extrinsics import position_and_quaternion
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import MapResult, SensorSummary
+
+FORMAT_VERSION = 1  # goes up only if a key is removed or changes its meaning
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What the caller knows of a run and the mapper does not."""
+
+    source: str = ""  # the recording, or the node's name
+    base_frame: str = ""
+    skipped: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # by sensor, by reason
+    point_times: Mapping[str, str] = field(default_factory=dict)  # by sensor, in words
+    warnings: Sequence[str] = ()
+    timings: Mapping[str, float] = field(default_factory=dict)  # seconds
+    interrupted: bool = False
+
+
+def run_report(result: MapResult, parameters: Parameters, facts: RunFacts) -> dict[str, Any]:
+    """The content of report.json, in plain types."""
+    trajectory = result.trajectory
+    skipped: Counter[str] = Counter()
+    for reasons in facts.skipped.values():
+        skipped.update(reasons)
+    used = sum(int(sensor.scans) for sensor in result.sensors)
+    steps = np.linalg.norm(np.diff(trajectory.poses[:, :3, 3], axis=0), axis=1)
+    return {
+        "format_version": FORMAT_VERSION,
+        "mbga_version": __version__,
+        "input": facts.source,
+        "base_frame": facts.base_frame,
+        "interrupted": facts.interrupted,
+        "scans": {
+            "read": used + skipped.total(),
+            "used": used,
+            "skipped": skipped.total(),
+            "poses": len(trajectory.stamps),
+            "lost": int(np.count_nonzero(trajectory.lost)),
+            "degenerate": int(np.count_nonzero(trajectory.degenerate)),
+        },
+        "skipped": dict(skipped),
+        "sensors": [_sensor(sensor, facts) for sensor in result.sensors],
+        "voxel_size": _number(result.voxel_size),
+        "max_range": _number(result.max_range),
+        "duration": _number(np.ptp(trajectory.stamps)) if len(trajectory.stamps) else 0.0,
+        "path_length": _number(steps.sum()),
+        "map_points": len(result.cloud.points),
+        "fit": {"median": _percentile(trajectory.fit, 50), "worst": _percentile(trajectory.fit, 0)},
+        "loops": [[float(first), float(second)] for first, second in result.loops],
+        "refined": bool(result.refined),
+        "timings": {
+            **facts.timings,
+            "scan_median": _percentile(trajectory.seconds, 50),
+            "scan_p99": _percentile(trajectory.seconds, 99),
+        },
+        "warnings": list(dict.fromkeys([*facts.warnings, *result.warnings])),
+        "parameters": parameters.to_mapping(),
+    }
+
+
+def _sensor(sensor: SensorSummary, facts: RunFacts) -> dict[str, Any]:
+    xyz, quaternion = position_and_quaternion(sensor.mount)
+    return {
+        "name": sensor.name,
+        "frame": sensor.frame,
+        "scans": int(sensor.scans),
+        "points": int(sensor.points),
+        "rate": _number(sensor.rate),
+        "planar": bool(sensor.planar),
+        "point_times": facts.point_times.get(sensor.name, "given" if sensor.timed else "none"),
+        "skipped": dict(facts.skipped.get(sensor.name, {})),
+        "xyz": xyz,
+        "quat_xyzw": quaternion,
+        "sigma": None if sensor.mount_sigma is None else list(map(_number, sensor.mount_sigma)),
+    }
+
+
+def _number(value: float) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if np.isfinite(value) else None
+
+
+def _percentile(values: np.ndarray, percent: float) -> float | None:
+    return _number(np.percentile(values, percent)) if len(values) else None

@@ -1,0 +1,65 @@
+"""What `mbga map` reads, be it a bag or a folder of scans."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mbga_ros.errors import ScanError
+from mbga_ros.io.clouds.messages import ScanDecoder
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.preprocess.frames import FrameResolver
+from mbga_ros.mapping.records import Scan
+
+_MOST_WARNINGS = 50  # a damaged bag can have a different fault in every message
+
+_log = logging.getLogger(__name__)
+
+
+class Skipped(NamedTuple):
+    """A scan that could not be used."""
+
+    sensor: str
+    error: ScanError
+
+
+class Recording(ABC):
+    """A source of scans that are ready for the mapper."""
+
+    def __init__(
+        self, sensors: list[str], count: int, parameters: Parameters, frames: FrameResolver
+    ) -> None:
+        self.sensors = sensors  # the reference first
+        self.count = count  # of scans, usable or not
+        self.parameters = parameters  # with the topics that are read
+        self.frames = frames
+        self._decoders = {name: ScanDecoder(name) for name in sensors}
+        self._warnings: list[str] = []
+
+    @abstractmethod
+    def scans(self) -> Iterator[Scan | Skipped]:
+        """Every scan, in order."""
+
+    def close(self) -> None:  # noqa: B027
+        """Give back whatever reading needed."""
+
+    def warnings(self) -> list[str]:
+        """What was amiss so far, each with its cure."""
+        return self._warnings + [text for each in self._decoders.values() for text in each.warnings]
+
+    def point_times(self) -> dict[str, str]:
+        """How each sensor gives per-point time, in words."""
+        return {name: decoder.point_times for name, decoder in self._decoders.items()}
+
+    def warn(self, text: str) -> None:
+        """Say something once, and keep it for the report."""
+        if text not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
+            self._warnings.append(text)
+            _log.warning("%s", text)
+
+    def resolve(self, scan: Scan) -> Scan | Skipped:
+        """`scan` with its mount and wheels."""
+        try:
+            return self.frames.resolve(scan)
+        except ScanError as error:
+            return Skipped(scan.sensor, error)

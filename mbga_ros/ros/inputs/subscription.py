@@ -1,0 +1,139 @@
+"""One sensor's subscription: it follows its publisher's reliability, and explains a silence."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from mbga_ros.errors import ScanError
+from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
+from mbga_ros.ros.inputs.health import SensorHealth
+from mbga_ros.ros.inputs.inbox import Arrival
+from mbga_ros.ros.outputs.convert import to_stamp
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
+except ImportError:  # Humble
+    from rclpy.qos_event import (  # type: ignore[no-redef]
+        SubscriptionEventCallbacks,
+        UnsupportedEventTypeError,
+    )
+
+TRANSPORT_CURE = (
+    "Large best-effort messages get lost in Fast DDS: give the publisher the profile "
+    "config/fastdds.xml, or make it reliable"
+)
+_DEPTH = 20  # the executor takes each scan at once, so this covers only its own hiccups
+_PARAMETER_OF = {
+    "sensor_msgs/msg/PointCloud2": "cloud_topics",
+    "sensor_msgs/msg/LaserScan": "scan_topics",
+}
+
+_log = logging.getLogger(__name__)
+
+
+class SensorInput:
+    """Subscribes to one topic, and hands on its decoded scans."""
+
+    def __init__(self, node: Node, name: str, kind: type) -> None:
+        self.topic: str = node.resolve_topic_name(name)
+        self.health = SensorHealth(self.topic)
+        self.decoder = ScanDecoder(self.topic)
+        self.is_paused = False
+        self.is_reliable = True
+        self._node, self._name, self._kind = node, name, kind
+        self._subscription: Any = None
+        self._undated: tuple[Any, float] | None = None
+
+    def start(self, deliver: Callable[[Arrival], None]) -> None:
+        """Subscribe."""
+        self._deliver = deliver
+        self.health.heard_at = time.monotonic()
+        self.match()
+
+    def match(self) -> None:
+        """Be reliable unless a publisher is not: reliable hears nothing from best effort."""
+        offers = [each.qos_profile for each in self._node.get_publishers_info_by_topic(self.topic)]
+        is_reliable = all(offer.reliability != ReliabilityPolicy.BEST_EFFORT for offer in offers)
+        if self._subscription is not None:
+            if is_reliable == self.is_reliable:
+                return
+            self._node.destroy_subscription(self._subscription)
+        self.is_reliable = is_reliable
+        if not is_reliable:
+            _log.info("%s is published best effort, and is subscribed to likewise.", self.topic)
+        try:
+            self._subscribe(
+                message_lost=lambda lost: self.health.report_lost(lost.total_count_change)
+            )
+        except UnsupportedEventTypeError:
+            self._subscribe()
+
+    def explain_silence(self) -> str:
+        """Why nothing arrives, as far as the graph shows, and the cure."""
+        wanted = f"sensor_msgs/msg/{self._kind.__name__}"
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        offered = sorted({publisher.topic_type for publisher in publishers})
+        waited = f"No scan on {self.topic} for {time.monotonic() - self.health.heard_at:.0f} s"
+        if wanted in offered:
+            cure = "Check the driver and the network" if self.is_reliable else TRANSPORT_CURE
+            return f"{waited}, though it has a publisher. {cure}"
+        if offered:
+            home = _PARAMETER_OF.get(offered[0])
+            cure = f"Name it in {home}" if home else "Have the driver publish PointCloud2"
+            return f"{waited}: it carries {offered[0]}, not {wanted}. {cure}"
+        if others := self._other_scan_topics():
+            return f"{waited}: nobody publishes it. There is {', '.join(others)}"
+        return (
+            f"{waited}: nobody publishes it, or any other scans. Start the driver, and check "
+            "that it has this ROS_DOMAIN_ID"
+        )
+
+    def _other_scan_topics(self) -> list[str]:
+        own = f"{self._node.get_fully_qualified_name()}/"
+        return [
+            f"{topic} (for {_PARAMETER_OF[kind]})"
+            for topic, kinds in self._node.get_topic_names_and_types()
+            for kind in kinds
+            if kind in _PARAMETER_OF
+            and not topic.startswith(own)
+            and self._node.count_publishers(topic)
+        ]
+
+    def _subscribe(self, **events: Any) -> None:
+        policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
+        self._subscription = self._node.create_subscription(
+            self._kind,
+            self._name,
+            self._receive,
+            QoSProfile(depth=_DEPTH, reliability=policy),
+            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False, **events),
+        )
+
+    def _receive(self, message: Any) -> None:
+        stamp, received = header_stamp(message), self._node.get_clock().now().nanoseconds * 1e-9
+        self.health.receive(stamp)
+        if self.is_paused:
+            self.health.ignored += 1
+            return
+        # Only the second stamp shows whether a first one of 0 is a time, or the lack of one.
+        if self._undated:
+            self.decoder.preview([0.0, stamp])
+            self._decode(*self._undated)
+            self._undated = None
+        elif stamp == 0 and self.decoder.is_unstamped is None:
+            self._undated = message, received
+            return
+        self._decode(message, received)
+
+    def _decode(self, message: Any, received: float) -> None:
+        try:
+            scan = self.decoder.decode(message, received)
+        except ScanError as error:
+            self.health.drop(error)
+            return
+        stamp = to_stamp(scan.stamp) if self.decoder.is_unstamped else message.header.stamp
+        self._deliver(Arrival(scan, stamp, self.health.heard_at))

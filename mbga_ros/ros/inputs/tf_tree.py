@@ -1,0 +1,104 @@
+"""The transforms of every other node, without the bad ones and without our own echo."""
+
+import logging
+from collections import deque
+
+from geometry_msgs.msg import TransformStamped
+from rclpy.node import Node
+
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.mapping.preprocess.transforms import is_rigid
+from mbga_ros.ros import compat
+from mbga_ros.ros.outputs.convert import to_row
+from mbga_ros.ros.outputs.sending import sending_on
+from mbga_ros.ros.rosout import Throttle
+
+# A stamp that leaves its link's last one by more than this waits for the next to bear it out:
+# tf2 would throw its history away for a wild one, and then refuse all the good ones as old.
+_STEP_BACK, _STEP_AHEAD = 0.5, 3.0  # seconds
+_ECHOES = 400  # more than can be on their way back through the queues of /tf
+
+_log = logging.getLogger(__name__)
+
+
+class TfTree:
+    """Listens to TF, and sends on it. `source` answers lookups."""
+
+    def __init__(self, node: Node, will_send: bool) -> None:
+        self.source = compat.new_store()
+        self._node = node
+        self._parents: dict[str, str] = {}
+        self._newest: dict[str, float] = {}  # of each moving link, by its child
+        self._suspect: dict[str, TransformStamped] = {}
+        self._sent: deque[tuple[object, ...]] = deque(maxlen=_ECHOES)
+        self._throttle = Throttle(_log)
+        self._listener = compat.listen(node, self._hear)
+        self._broadcast = compat.broadcaster(node) if will_send else None
+
+    def send(self, transforms: list[TransformStamped]) -> None:
+        """Publish, and remember what, since a message does not say who sent it."""
+        self._broadcast = self._broadcast or compat.broadcaster(self._node)
+        self._sent.extend(map(_fingerprint, transforms))
+        with sending_on("/tf"):
+            self._broadcast(transforms)
+
+    def ancestors(self, frame: str) -> list[str]:
+        """`frame`, the parent that another node has given it, and so on up to the root."""
+        line = [frame]
+        while (parent := self._parents.get(line[-1])) and parent not in line:
+            line.append(parent)
+        return line
+
+    def has_other_publishers(self) -> bool:
+        """Whether anybody else has advertised /tf."""
+        publishers = self._node.count_publishers(self._node.resolve_topic_name("/tf"))
+        return bool(publishers > (self._broadcast is not None))
+
+    def forget_motion(self) -> None:
+        """Forget the moving links and that they existed. Those still published soon come back."""
+        self.source.clear()
+        self._parents = {c: parent for c, parent in self._parents.items() if c not in self._newest}
+        self._newest.clear()
+        self._suspect.clear()
+
+    def _hear(self, transform: TransformStamped, static: bool) -> None:
+        if not static and _fingerprint(transform) in self._sent:
+            return
+        parent, child = transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")
+        if not (is_rigid(to_row(transform)) and parent and child and parent != child):
+            self._throttle.warn(
+                ("invalid", child),
+                f"Ignored a transform {parent} -> {child} that holds a NaN, is not a rotation or "
+                "does not join two frames. Check its publisher.",
+            )
+            return
+        self._parents[child] = parent
+        for each in [transform] if static else self._in_time(child, transform):
+            self.source.insert(each, static)
+
+    def _in_time(self, child: str, transform: TransformStamped) -> list[TransformStamped]:
+        """Which transforms of a moving link can be trusted now that this one has come."""
+        stamp = header_stamp(transform)
+        step = stamp - self._newest.get(child, stamp)
+        suspect = self._suspect.pop(child, None)
+        if -_STEP_BACK <= step <= _STEP_AHEAD:
+            if suspect:
+                self._throttle.warn(
+                    ("stamp", child),
+                    f"Ignored a transform of {child} stamped {header_stamp(suspect):.3f}, among "
+                    f"others of about {stamp:.3f}. Check its publisher's clock.",
+                )
+            self._newest[child] = stamp
+            return [transform]
+        if suspect is None or header_stamp(suspect) >= stamp:
+            self._suspect[child] = transform
+            return []
+        if step < 0:
+            self.source.clear()
+            self._newest = dict.fromkeys(self._newest, stamp)
+        self._newest[child] = stamp
+        return [suspect, transform]
+
+
+def _fingerprint(transform: TransformStamped) -> tuple[object, ...]:
+    return header_stamp(transform), transform.child_frame_id, to_row(transform)

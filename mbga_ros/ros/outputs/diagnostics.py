@@ -1,0 +1,155 @@
+"""`/diagnostics`: a status for each sensor, one for tracking and one for the outputs."""
+
+import logging
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+from std_msgs.msg import Header
+
+from mbga_ros.ros.inputs.health import SHED
+from mbga_ros.ros.inputs.subscription import TRANSPORT_CURE, SensorInput
+from mbga_ros.ros.outputs.map_output import MapOutput
+from mbga_ros.ros.outputs.saver import Saver
+from mbga_ros.ros.outputs.sending import send
+from mbga_ros.ros.outputs.tf_output import TfOutput
+from mbga_ros.ros.rosout import Throttle
+from mbga_ros.ros.worker import Worker
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_RECENT = 5.0  # seconds for which a dropped scan keeps the level raised
+_STUCK = 10.0  # seconds on one scan, far beyond the largest
+
+_log = logging.getLogger(__name__)
+
+Verdict = tuple[bytes, str]
+
+
+class Diagnostics:
+    """OK: all is well. WARN: poses still come, but something needs a look. ERROR: they do not."""
+
+    def __init__(
+        self,
+        node: Node,
+        inputs: Sequence[SensorInput],
+        worker: Worker,
+        tf: TfOutput,
+        maps: MapOutput,
+        saver: Saver,
+    ) -> None:
+        self._node, self._inputs, self._worker = node, inputs, worker
+        self._tf, self._maps, self._saver = tf, maps, saver
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._throttle = Throttle(_log)
+        self._now = node.get_clock().now()
+        self._is_clock_stopped = False
+
+    def publish(self) -> None:
+        """Publish every status, and log what only a silence can show."""
+        before, self._now = self._now, self._node.get_clock().now()
+        self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
+        statuses = [*map(self._sensor, self._inputs), self._tracking(), self._output()]
+        header = Header(stamp=self._now.to_msg())
+        send(self._publisher, DiagnosticArray(header=header, status=statuses))
+
+    def _sensor(self, sensor: SensorInput) -> DiagnosticStatus:
+        health = sensor.health
+        dropped = health.dropped()
+        median, worst = 1e3 * np.percentile(health.latencies() or [0.0], [50, 99])
+        values = {
+            "rate_hz": f"{health.rate:.1f}",
+            "latency_ms": f"{median:.1f}",
+            "latency_p99_ms": f"{worst:.1f}",
+            "received": health.received,
+            "used": health.used,
+            "dropped": dropped.total(),
+            "shed": dropped.pop(SHED, 0),
+            "skipped": dropped.total(),
+            "ignored_while_paused": health.ignored,
+            "lost_in_transport": health.lost,
+            "waiting": len(self._worker.inbox.waiting(sensor.topic)),
+            "reliability": "reliable" if sensor.is_reliable else "best effort",
+            **{f"skipped: {reason}": count for reason, count in dropped.items()},
+        }
+        for summary in self._worker.session.sensors:
+            if summary.name == sensor.topic and (sigma := summary.mount_sigma) is not None:
+                values["mount_sigma_m"] = " ".join(f"{each:.4f}" for each in sigma[:3])
+                values["mount_sigma_deg"] = " ".join(f"{e:.3f}" for e in np.degrees(sigma[3:]))
+        return self._status(sensor.topic, self._judge_sensor(sensor), values)
+
+    def _judge_sensor(self, sensor: SensorInput) -> Verdict:
+        health, recently = sensor.health, time.monotonic() - _RECENT
+        if health.is_silent:
+            if self._is_clock_stopped and health.received:
+                return WARN, "No scans, and the clock stands still: the bag is paused or over"
+            text = sensor.explain_silence()
+            self._throttle.warn(("silent", sensor.topic), f"{text}.")
+            return ERROR, text
+        if not health.received:
+            return WARN, "Waiting for the first scan"
+        if health.dropped_at > recently:
+            if health.used_at > recently:
+                return WARN, f"Some scans are skipped: {health.last_drop}"
+            return ERROR, f"No scan is used: {health.last_drop}"
+        if health.is_losing:
+            cure = "Check the driver and the network" if sensor.is_reliable else TRANSPORT_CURE
+            text = f"{health.lost} scans of {sensor.topic} were lost in transport. {cure}"
+            self._throttle.warn(("lost", sensor.topic), f"{text}.")
+            return WARN, text
+        return OK, "Scans arrive"
+
+    def _tracking(self) -> DiagnosticStatus:
+        session = self._worker.session
+        values: dict[str, object] = {"run": session.number, "poses": session.poses}
+        if estimate := session.newest:
+            values["base_frame"] = session.frames.base
+            values["fit"] = f"{estimate.fit:.2f}"
+            values["degenerate"], values["lost"] = bool(estimate.degenerate), bool(estimate.lost)
+        return self._status("tracking", self._judge_tracking(), values)
+
+    def _judge_tracking(self) -> Verdict:
+        estimate, busy_since = self._worker.session.newest, self._worker.busy_since
+        if self._worker.failure:
+            return ERROR, f"Mapping has failed: {self._worker.failure}"
+        if busy_since is not None and time.monotonic() - busy_since > _STUCK:
+            text = f"The worker has been on one scan for {time.monotonic() - busy_since:.0f} s"
+            self._throttle.warn("stuck", f"{text}.")
+            return ERROR, text
+        if self._inputs[0].is_paused:
+            return WARN, "Paused by ~/pause"
+        if estimate is None:
+            return WARN, "No pose yet"
+        if all(each.health.is_silent for each in self._inputs):
+            return WARN if self._is_clock_stopped else ERROR, "No poses, since no scans arrive"
+        health = [each.health for each in self._inputs]
+        if max(h.used_at for h in health) < max(h.dropped_at for h in health) - _RECENT:
+            return ERROR, "No poses, since every scan is skipped"
+        if estimate.lost:
+            return ERROR, "Tracking is lost: the pose is a prediction"
+        if self._tf.problem:
+            return WARN, self._tf.problem
+        if estimate.degenerate:
+            return WARN, "Degenerate: the scans leave a direction free"
+        return OK, "Tracking"
+
+    def _output(self) -> DiagnosticStatus:
+        problem = self._saver.problem
+        verdict = (ERROR, f"The map was not saved: {problem}") if problem else (OK, "No problem")
+        values = {
+            "saves": self._saver.saves,
+            "maps_published": self._maps.map.built,
+            "paths_published": self._maps.path.built,
+        }
+        return self._status("output", verdict, values)
+
+    def _status(self, subject: str, verdict: Verdict, values: dict) -> DiagnosticStatus:
+        node = self._node.get_fully_qualified_name()
+        return DiagnosticStatus(
+            level=verdict[0],
+            name=f"{node.lstrip('/')}: {subject}",
+            message=verdict[1],
+            hardware_id=node,
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
