@@ -1,7 +1,7 @@
-"""The atlas: the trajectory and the fused map, in submaps that move when a loop closes.
+"""The global map: the trajectory and the fused map, in submaps that move when a loop closes.
 
 `add` only fuses a scan into the open submap. Finished ones go to one worker thread, which returns a
-new layout. Offline, each layout is taken over at a fixed scan, so that a run repeats exactly.
+new collection. Offline, that is taken over at a fixed scan, so that a run repeats exactly.
 """
 
 import logging
@@ -16,7 +16,7 @@ import numpy as np
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.refinement import refined
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
-from mbga_ros.mapping.maps.placement import Collector, Layout
+from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import TrajectoryLog
 from mbga_ros.mapping.records import PlacedScan
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 class _Job(NamedTuple):
     submap: Submap
     due: int  # the number of scans at which an offline run takes the result
-    layout: Future[Layout]
+    submaps: Future[SubmapCollection]
 
 
 class GlobalMap:
@@ -43,11 +43,11 @@ class GlobalMap:
         self, voxel_size: float, planar: bool, loop_closure: bool, background: bool
     ) -> None:
         self._planar, self._background = planar, background
-        self._trail = TrajectoryLog()
-        self._open = OpenSubmap(voxel_size, planar, keep_witnesses=loop_closure)
-        self._layout = Layout(voxel_size)
-        self._keeper = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
-        self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-atlas")
+        self._log = TrajectoryLog()
+        self._open = OpenSubmap(voxel_size, planar, keep_keyframes=loop_closure)
+        self._submaps = SubmapCollection(voxel_size)
+        self._back_end = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-global-map")
         self._jobs: deque[_Job] = deque()
         self._refined = False
         self._warnings: list[str] = []
@@ -56,10 +56,10 @@ class GlobalMap:
     def add(self, scan: PlacedScan) -> None:
         """Record a scan. If the worker has failed, this raises what it raised."""
         if self._open.ends_before(scan):
-            self._seal()
+            self._finish_submap()
         if len(scan.points):
-            self._open.add(scan, len(self._trail.steps))
-        self._trail.append(scan)
+            self._open.add(scan, len(self._log.steps))
+        self._log.append(scan)
         self._refined = False
         while self._jobs and self._is_due(self._jobs[0]):
             self._take_result()
@@ -70,9 +70,9 @@ class GlobalMap:
             self._take_result()
         loose = [(job.submap.rows, translation(job.submap.origin)) for job in self._jobs]
         return GlobalMapSnapshot(
-            self._layout,
+            self._submaps,
             self._planar,
-            self._trail.steps,
+            self._log.steps,
             [*loose, self._open.part()],
             list(pending),
             self._refined,
@@ -81,58 +81,58 @@ class GlobalMap:
 
     def refine(self) -> None:
         """Close the last loops, then align all submaps together. If it raises, nothing is lost."""
-        if not isinstance(self._keeper, LoopCloser):
+        if not isinstance(self._back_end, LoopCloser):
             return
         if self._open:
-            self._seal()
+            self._finish_submap()
         while self._jobs:
             self._take_result()
-        refinement = refined(self._keeper)
+        refinement = refined(self._back_end)
         if refinement.is_worse:
             _log.warning(_WORSE)
             self._warnings.append(_WORSE)
             return
-        self._keeper.layout = replace(self._layout, poses=refinement.poses)
-        self._adopt(self._keeper.layout)
+        self._back_end.submaps = replace(self._submaps, poses=refinement.poses)
+        self._adopt(self._back_end.submaps)
         self._refined = True
 
     def close(self) -> None:
         """Stop the worker. Snapshots still hold every scan."""
         self._worker.shutdown(cancel_futures=True)
 
-    def _seal(self) -> None:
-        steps = self._trail.steps
-        submap = self._open.sealed(steps)
-        layout = self._worker.submit(self._keeper.add, submap, steps)
-        self._jobs.append(_Job(submap, len(steps) + _LAG, layout))
+    def _finish_submap(self) -> None:
+        steps = self._log.steps
+        submap = self._open.finished(steps)
+        submaps = self._worker.submit(self._back_end.add, submap, steps)
+        self._jobs.append(_Job(submap, len(steps) + _LAG, submaps))
         self._open.clear()
 
     def _is_due(self, job: _Job) -> bool:
-        return job.layout.done() if self._background else len(self._trail.steps) >= job.due
+        return job.submaps.done() if self._background else len(self._log.steps) >= job.due
 
     def _take_result(self) -> None:
-        self._adopt(self._jobs[0].layout.result())
+        self._adopt(self._jobs[0].submaps.result())
         self._jobs.popleft()
 
-    def _adopt(self, layout: Layout) -> None:
-        self._layout, self.correction = layout, layout.correction()
+    def _adopt(self, submaps: SubmapCollection) -> None:
+        self._submaps, self.correction = submaps, submaps.correction()
 
 
 def _has_succeeded(job: _Job) -> bool:
-    return job.layout.done() and not job.layout.cancelled() and job.layout.exception() is None
+    return job.submaps.done() and not job.submaps.cancelled() and job.submaps.exception() is None
 
 
 def warm_up() -> None:
-    """Compile or load every kernel that an atlas uses, on two looks at the corner of a room."""
+    """Compile or load every kernel that a global map uses, on two looks at the corner of a room."""
     wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
     corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
-    atlas = GlobalMap(1.0, planar=False, loop_closure=True, background=False)
-    # The first scan's room is outgrown by the second, and the blind step before the third seals.
+    global_map = GlobalMap(1.0, planar=False, loop_closure=True, background=False)
+    # The second scan outgrows the first one's room, and the blind third ends a submap.
     for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
         pose = translation(np.full(3, stamp / 4))
-        atlas.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))
-    atlas.refine()
-    snapshot = atlas.snapshot()
+        global_map.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))
+    global_map.refine()
+    snapshot = global_map.snapshot()
     snapshot.trajectory()
     snapshot.cloud()
-    atlas.close()
+    global_map.close()

@@ -37,7 +37,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class PlacedScan:
-    """A scan that has left the window: what the odometry hands to the atlas."""
+    """A scan that has left the window: what the odometry hands to the global map."""
 
     stamp: float
     pose: np.ndarray  # T_odom_base

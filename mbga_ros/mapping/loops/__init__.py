@@ -1,1 +1,1 @@
-"""What lies behind the atlas: submaps of map, the loops between them, and their refinement."""
+"""Loop closure: place recognition, verification, the pose graph and the joint refinement."""

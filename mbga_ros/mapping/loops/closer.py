@@ -1,4 +1,4 @@
-"""Closing loops: each new submap is tied to the old ones that it overlaps."""
+"""Closing loops: each new submap is matched with the old ones that it overlaps."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,22 +11,22 @@ from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import Shape, shape_of
 from mbga_ros.mapping.loops.verification import Match, aligned, conflict
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP, SUBMAP, isotropic
-from mbga_ros.mapping.maps.placement import RECENT, Layout, is_redundant
-from mbga_ros.mapping.maps.range_images import joined, views_of
+from mbga_ros.mapping.maps.range_images import joined, range_images_of
+from mbga_ros.mapping.maps.submap_collection import RECENT, SubmapCollection, is_redundant
 from mbga_ros.mapping.maps.submaps import Submap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch
 
-_CAPTURE = 16.0  # voxels of doubt within which a submap is aligned from where it is expected
+_CAPTURE = 16.0  # voxels of uncertainty within which a submap is aligned from where it is expected
 _NEIGHBOURS = 3  # old submaps that a new one is aligned with
 _AMPLE_GRIP = 0.5  # one such match with an old submap is enough
 _LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15  # for submaps that were expected to overlap
 _CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
-_OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then doubted more: a factor, and voxels
-_SLIP = 30.0  # voxels, times the square of a submap's unrest
+_OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then trusted less: a factor, and voxels
+_SLIP = 30.0  # voxels, times the square of a submap's inconsistency
 _FIRM_GRIP, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far from where it was expected
-_PROOF = 0.45  # the evidence that agreeing sightings need in all, before the map moves far
+_PROOF = 0.45  # the evidence that agreeing candidates need in all, before the map moves far
 _PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
-_PATIENCE = 3  # submaps for which a sighting waits to be confirmed
+_PATIENCE = 3  # submaps for which a candidate waits to be confirmed
 _PACKED = 5  # with so many round it a submap is merged even unverified, to bound the memory
 _GROWN = 1.2  # a submap's shape is made anew once merges have added so much
 _NEGLIGIBLE = 1.0  # voxels of misfit that may wait
@@ -34,9 +34,9 @@ _SOLVES = 25  # while the number of submaps doubles, for such misfits; keeps the
 
 
 class _UnconfirmedLoop(NamedTuple):
-    """A sighting that would move the map far, and waits for another."""
+    """A loop candidate that would move the map far, and waits for another."""
 
-    link: Edge
+    edge: Edge
     evidence: float
 
 
@@ -44,147 +44,153 @@ class LoopCloser:
     """Keeps the submaps where the odometry and all matches together put them."""
 
     def __init__(self, voxel: float, planar: bool) -> None:
-        self.layout = Layout(voxel)
+        self.submaps = SubmapCollection(voxel)
         self.shapes: dict[int, Shape] = {}  # of the unmerged submaps
         self.odometry: list[Edge] = []
         self.matches: list[Edge] = []
         self._voxel, self._planar = voxel, planar
         self._up: np.ndarray | None = None
-        self._unrest = 0.0  # of the last submap
-        self._claims: list[_UnconfirmedLoop] = []
-        self._relaxed_at = 0
+        self._inconsistency = 0.0  # of the last submap
+        self._unconfirmed: list[_UnconfirmedLoop] = []
+        self._optimised_at = 0
 
-    def add(self, submap: Submap, steps: np.ndarray) -> Layout:
-        """Take in the next submap; `steps` is the trail up to its end."""
-        new = len(self.layout.anchors)
-        self.layout = self.layout.extended(submap)
-        views = views_of(submap, self._voxel, self._planar)
-        self.shapes[new] = shape_of(submap.rows, views, self._voxel, self._planar, self._up)
-        up, unrest = self.shapes[new].up, self.shapes[new].unrest
+    def add(self, submap: Submap, steps: np.ndarray) -> SubmapCollection:
+        """Take in the next submap; `steps` is the trajectory log up to its end."""
+        new = len(self.submaps.anchors)
+        self.submaps = self.submaps.extended(submap)
+        images = range_images_of(submap, self._voxel, self._planar)
+        self.shapes[new] = shape_of(submap.rows, images, self._voxel, self._planar, self._up)
+        up, inconsistency = self.shapes[new].up, self.shapes[new].inconsistency
         if new:
             self.odometry.append(self._odometry_to(new, steps))
-            ties: dict[int, Edge] = {}
-            belief = self._tie_to_neighbours(new, self._belief(), ties)
-            if self._tie_by_looks(new, belief, ties):
-                self._tie_to_neighbours(new, self._belief(), ties)
-            self._note_loop(new, ties)
-            self._merge_if_crowded(new, ties)
-        self._up, self._unrest = up, unrest
-        return self.layout
+            loop_edges: dict[int, Edge] = {}
+            belief = self._match_neighbours(new, self._belief(), loop_edges)
+            if self._match_by_descriptor(new, belief, loop_edges):
+                self._match_neighbours(new, self._belief(), loop_edges)
+            self._note_loop(new, loop_edges)
+            self._merge_if_crowded(new, loop_edges)
+        self._up, self._inconsistency = up, inconsistency
+        return self.submaps
 
     def _odometry_to(self, new: int, steps: np.ndarray) -> Edge:
-        first, last = self.layout.anchors[new - 1 : new + 1]
-        start, end = self.layout.origins[new - 1 : new + 1]
+        first, last = self.submaps.anchors[new - 1 : new + 1]
+        start, end = self.submaps.origins[new - 1 : new + 1]
         stretch = Stretch(steps[first : last + 1], self._voxel, self._planar)
         # A submap that contradicts itself hides a slip which the odometry did not notice.
-        slip = _SLIP * max(self._unrest, self.shapes[new].unrest) ** 2
+        slip = _SLIP * max(self._inconsistency, self.shapes[new].inconsistency) ** 2
         covariance = stretch.covariance(end) + isotropic(slip, self._voxel)
         return Edge(new - 1, new, translation(end - start), covariance)
 
     def _belief(self, overruled: bool = False) -> Belief:
-        poses = self.layout.poses
-        doubts = PoseGraph(self.odometry + self.matches, self._voxel).doubts(poses, len(poses) - 1)
+        poses = self.submaps.poses
+        covariances = PoseGraph(self.odometry + self.matches, self._voxel).covariances(
+            poses, len(poses) - 1
+        )
         if overruled:
-            doubts = doubts * _OVERRULE**2 + isotropic(_OVERRULE_FLOOR, self._voxel)
-        return Belief(poses, doubts, self._voxel)
+            covariances = covariances * _OVERRULE**2 + isotropic(_OVERRULE_FLOOR, self._voxel)
+        return Belief(poses, covariances, self._voxel)
 
-    def _tie_to_neighbours(self, new: int, belief: Belief, ties: dict[int, Edge]) -> Belief:
+    def _match_neighbours(self, new: int, belief: Belief, loop_edges: dict[int, Edge]) -> Belief:
         """Align with the nearest submaps whose place is known. Returns the belief after that."""
-        known = [old for old in self.layout.around(new, OVERLAP) if _is_known(belief, old)]
+        known = [old for old in self.submaps.around(new, OVERLAP) if _is_known(belief, old)]
         # The odometry has aligned it with the submap before; only a merge needs that again.
-        if new - 1 in known and new - 1 not in self.layout.crowd(new):
+        if new - 1 in known and new - 1 not in self.submaps.crowd(new):
             known.remove(new - 1)
-        links: list[Edge] = []
-        for old in [old for old in known if old not in ties][: 2 * _NEIGHBOURS]:
+        edges: list[Edge] = []
+        for old in [old for old in known if old not in loop_edges][: 2 * _NEIGHBOURS]:
             guess, error = belief.expected(old), belief.shifts[old]
             match = aligned(self.shapes[old], self.shapes[new], guess, error)
             gates = _FIRM_GATES if match.grip > _FIRM_GRIP else 1
             if agrees(match) and belief.surprise(old, match.pose) <= gates:
-                links.append(Edge(old, new, match.pose, match.covariance))
-                if len(links) == _NEIGHBOURS or (old < new - RECENT and match.grip > _AMPLE_GRIP):
+                edges.append(Edge(old, new, match.pose, match.covariance))
+                if len(edges) == _NEIGHBOURS or (old < new - RECENT and match.grip > _AMPLE_GRIP):
                     break
-        self._accept(links, belief, ties)
-        return self._belief() if links else belief
+        self._accept(edges, belief, loop_edges)
+        return self._belief() if edges else belief
 
-    def _tie_by_looks(self, new: int, belief: Belief, ties: dict[int, Edge]) -> bool:
+    def _match_by_descriptor(self, new: int, belief: Belief, loop_edges: dict[int, Edge]) -> bool:
         """Search the submaps whose place is not known, and say whether a loop was closed."""
-        contradicted = self._contradicted(new, belief, ties)
+        contradicted = self._contradicted(new, belief, loop_edges)
         unknown = {
             old: shape
             for old, shape in self.shapes.items()
             if old != new
-            and old not in ties
+            and old not in loop_edges
             and (old in contradicted or not _is_known(belief, old))
         }
         if contradicted:
             belief = self._belief(overruled=True)
-        sighting = recognise(self.shapes[new], unknown, belief)
-        if sighting is None:
+        candidate = recognise(self.shapes[new], unknown, belief)
+        if candidate is None:
             return False
-        old, match, evidence = sighting
-        claims = [_UnconfirmedLoop(Edge(old, new, match.pose, match.covariance), evidence)]
+        old, match, evidence = candidate
+        loops = [_UnconfirmedLoop(Edge(old, new, match.pose, match.covariance), evidence)]
         if belief.apart(belief.expected(old), match.pose) > SAME:
-            self._claims = [claim for claim in self._claims if claim.link.new >= new - _PATIENCE]
-            claims += [claim for claim in self._claims if self._supports(claim, claims[0], belief)]
+            self._unconfirmed = [
+                loop for loop in self._unconfirmed if loop.edge.new >= new - _PATIENCE
+            ]
+            loops += [loop for loop in self._unconfirmed if self._supports(loop, loops[0], belief)]
             proof = _PROOF_OF_REPAIR if contradicted else _PROOF
-            if sum(claim.evidence for claim in claims) < proof:
-                self._claims.append(claims[0])
+            if sum(loop.evidence for loop in loops) < proof:
+                self._unconfirmed.append(loops[0])
                 return False
-            self._claims = []
-        self._accept([claim.link for claim in claims], belief, ties)
+            self._unconfirmed = []
+        self._accept([loop.edge for loop in loops], belief, loop_edges)
         return True
 
-    def _contradicted(self, new: int, belief: Belief, ties: dict[int, Edge]) -> list[int]:
+    def _contradicted(self, new: int, belief: Belief, loop_edges: dict[int, Edge]) -> list[int]:
         """The submaps that saw no walls where the new one, as it lies, has some, or the reverse."""
-        untied = [old for old in self.layout.around(new, SUBMAP) if old not in ties]
+        unmatched = [old for old in self.submaps.around(new, SUBMAP) if old not in loop_edges]
         return [
             old
-            for old in untied[: _NEIGHBOURS + 1]
+            for old in unmatched[: _NEIGHBOURS + 1]
             if conflict(self.shapes[old], self.shapes[new], belief.expected(old)) > _CONTRADICTION
         ]
 
-    def _supports(self, earlier: _UnconfirmedLoop, claim: _UnconfirmedLoop, belief: Belief) -> bool:
+    def _supports(self, earlier: _UnconfirmedLoop, loop: _UnconfirmedLoop, belief: Belief) -> bool:
         """Whether both would put the newest submap in the same place."""
-        before, now = earlier.link, claim.link
+        before, now = earlier.edge, loop.edge
         implied = belief.poses[before.old] @ before.pose @ belief.expected(before.new)
         return belief.apart(implied, belief.poses[now.old] @ now.pose) < 2 * SAME
 
-    def _accept(self, links: list[Edge], belief: Belief, ties: dict[int, Edge]) -> None:
-        if not links:
+    def _accept(self, edges: list[Edge], belief: Belief, loop_edges: dict[int, Edge]) -> None:
+        if not edges:
             return
-        self.matches += links
-        poses = self.layout.poses
-        ties |= {link.old: link for link in links if link.new == len(poses) - 1}
-        misfit = max(belief.apart(poses[link.old] @ link.pose, poses[link.new]) for link in links)
-        if misfit > _NEGLIGIBLE or len(poses) > self._relaxed_at * (1 + 1 / _SOLVES):
-            poses = PoseGraph(self.odometry + self.matches, self._voxel).relaxed(poses)
-            self.layout, self._relaxed_at = replace(self.layout, poses=poses), len(poses)
+        self.matches += edges
+        poses = self.submaps.poses
+        loop_edges |= {edge.old: edge for edge in edges if edge.new == len(poses) - 1}
+        misfit = max(belief.apart(poses[edge.old] @ edge.pose, poses[edge.new]) for edge in edges)
+        if misfit > _NEGLIGIBLE or len(poses) > self._optimised_at * (1 + 1 / _SOLVES):
+            poses = PoseGraph(self.odometry + self.matches, self._voxel).optimised(poses)
+            self.submaps, self._optimised_at = replace(self.submaps, poses=poses), len(poses)
 
-    def _note_loop(self, new: int, ties: dict[int, Edge]) -> None:
-        """Record the nearest tie that reaches far back, if there is one."""
+    def _note_loop(self, new: int, loop_edges: dict[int, Edge]) -> None:
+        """Record the nearest loop edge that reaches far back, if there is one."""
         far = [
-            old for old in self.layout.around(new, OVERLAP) if old in ties and old < new - RECENT
+            old
+            for old in self.submaps.around(new, OVERLAP)
+            if old in loop_edges and old < new - RECENT
         ]
         if far:
-            loop = self.layout.anchors[far[0]], self.layout.anchors[new]
-            self.layout = replace(self.layout, loops=(*self.layout.loops, loop))
+            loop = self.submaps.anchors[far[0]], self.submaps.anchors[new]
+            self.submaps = replace(self.submaps, loops=(*self.submaps.loops, loop))
 
-    def _merge_if_crowded(self, new: int, ties: dict[int, Edge]) -> None:
-        crowd = self.layout.crowd(new)
-        tied = [old for old in crowd if old in ties]
-        if is_redundant(new, tied):
-            host, pose = tied[0], ties[tied[0]].pose
+    def _merge_if_crowded(self, new: int, loop_edges: dict[int, Edge]) -> None:
+        crowd = self.submaps.crowd(new)
+        matched = [old for old in crowd if old in loop_edges]
+        if is_redundant(new, matched):
+            host, pose = matched[0], loop_edges[matched[0]].pose
         elif len(crowd) >= _PACKED:
-            host = tied[0] if tied else max(crowd)
-            pose = inverse(self.layout.poses[host]) @ self.layout.poses[new]
+            host = matched[0] if matched else max(crowd)
+            pose = inverse(self.submaps.poses[host]) @ self.submaps.poses[new]
         else:
             return
-        self.layout = self.layout.merged(host, new, pose)
+        self.submaps = self.submaps.merged(host, new, pose)
         old, guest = self.shapes[host], self.shapes.pop(new)
-        rows = self.layout.rows[host]
+        rows = self.submaps.rows[host]
         if len(rows) > _GROWN * old.size:
-            views = joined(old.views, guest.views, pose)
-            self.shapes[host] = shape_of(rows, views, self._voxel, self._planar, old.up)
+            images = joined(old.images, guest.images, pose)
+            self.shapes[host] = shape_of(rows, images, self._voxel, self._planar, old.up)
 
 
 def agrees(match: Match) -> bool:

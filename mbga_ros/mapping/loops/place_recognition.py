@@ -106,7 +106,7 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCand
 def _evidence(new: Shape, old: Shape, sighting: LoopCandidate, belief: Belief) -> float:
     """The grip, less for a surprise, and for more conflict than the submaps have within them."""
     match = sighting.match
-    dispute = match.conflict / (_CLEAN + max(new.unrest, old.unrest))
+    dispute = match.conflict / (_CLEAN + max(new.inconsistency, old.inconsistency))
     surprise = belief.surprise(sighting.old, match.pose)
     return match.grip / min(1 + dispute**2, _MOST_DISCOUNT) / (1 + 2 * surprise**2)
 

@@ -16,7 +16,7 @@ from mbga_ros.mapping.maps.trajectory import product
 
 _ITERATIONS = 12
 _SETTLED = 0.02  # voxels
-# Deviations beyond which a link's force stops growing (a smooth Huber loss). Where other links
+# Deviations beyond which an edge's force stops growing (a smooth Huber loss). Where other edges
 # show which one slipped, that one then takes the correction.
 _YIELD = 3.0
 
@@ -31,15 +31,15 @@ class Edge(NamedTuple):
 
 
 class PoseGraph:
-    """Links as arrays."""
+    """Edges as arrays."""
 
-    def __init__(self, links: Sequence[Edge], voxel: float) -> None:
+    def __init__(self, edges: Sequence[Edge], voxel: float) -> None:
         self._voxel = voxel
-        self._ends = np.array([link[:2] for link in links], np.int64).reshape(-1, 2)
-        self._measured = np.array([link.pose for link in links]).reshape(-1, 4, 4)
-        self._covariances = np.array([link.covariance for link in links]).reshape(-1, 6, 6)
+        self._ends = np.array([edge[:2] for edge in edges], np.int64).reshape(-1, 2)
+        self._measured = np.array([edge.pose for edge in edges]).reshape(-1, 4, 4)
+        self._covariances = np.array([edge.covariance for edge in edges]).reshape(-1, 6, 6)
 
-    def relaxed(
+    def optimised(
         self,
         poses: np.ndarray,
         more: Callable[[np.ndarray], System] | None = None,
@@ -74,15 +74,15 @@ class PoseGraph:
         minimise(linearise, move, scale, math.inf, _SETTLED * self._voxel, iterations)
         return poses
 
-    def doubts(self, poses: np.ndarray, submap: int) -> np.ndarray:
+    def covariances(self, poses: np.ndarray, submap: int) -> np.ndarray:
         """(N, 6, 6): how unsure `submap` is beside each submap, about its origin in the map's axes.
 
-        Along the surest chain of links it is (sum s) (sum C / s), with s each link's size. So
+        Along the surest chain of edges it is (sum s) (sum C / s), with s each edge's size. So
         deviations add, not variances: drift is mostly bias.
         """
         scale = twist_scale(ARM * self._voxel)
         sizes = np.sqrt(np.einsum("nii,i->n", self._covariances, scale**2))
-        # Of several links between the same two submaps, the surest.
+        # Of several edges between the same two submaps, the surest.
         keys = self._ends @ (len(poses), 1)
         order = np.argsort(sizes, kind="stable")
         chosen = order[np.unique(keys[order], return_index=True)[1]]
@@ -92,9 +92,9 @@ class PoseGraph:
         outward = np.argsort(lengths)[1:]
         inner = before[outward].astype(np.int64)
         wanted = np.minimum(inner, outward) * len(poses) + np.maximum(inner, outward)
-        links = chosen[np.searchsorted(keys[chosen], wanted)]
-        shares = self._covariances[links] / sizes[links, None, None]
-        sums = _summed(poses, submap, outward, inner, self._ends[links], shares)
+        edges = chosen[np.searchsorted(keys[chosen], wanted)]
+        shares = self._covariances[edges] / sizes[edges, None, None]
+        sums = _summed(poses, submap, outward, inner, self._ends[edges], shares)
         return sums * lengths[:, None, None]
 
 
@@ -102,20 +102,20 @@ class PoseGraph:
 def _misses(
     poses: np.ndarray, ends: np.ndarray, measured: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each link's twist from measured to present, and its 6x12 Jacobian by the two ends' twists."""
+    """Each edge's twist from measured to present, and its 6x12 Jacobian by the two ends' twists."""
     misses, jacobians = np.empty((len(ends), 6)), np.empty((len(ends), 6, 12))
-    for link in range(len(ends)):
-        frame = inverse(poses[ends[link, 0]])
-        present = product(frame, poses[ends[link, 1]])
-        miss = twist_between(measured[link], present)
+    for edge in range(len(ends)):
+        frame = inverse(poses[ends[edge, 0]])
+        present = product(frame, poses[ends[edge, 1]])
+        miss = twist_between(measured[edge], present)
         for axis in range(3):
             frame[axis, 3] = -present[axis, 3]
         by_old = adjoint(frame)
         for a in range(6):
-            misses[link, a] = miss[a]
+            misses[edge, a] = miss[a]
             for b in range(6):
-                jacobians[link, a, b] = -by_old[a, b]
-                jacobians[link, a, 6 + b] = by_old[a, b] if a // 3 == b // 3 else 0.0
+                jacobians[edge, a, b] = -by_old[a, b]
+                jacobians[edge, a, 6 + b] = by_old[a, b] if a // 3 == b // 3 else 0.0
     return misses, jacobians
 
 
@@ -130,16 +130,16 @@ def _summed(
 ) -> np.ndarray:
     """Sum covariances from the root of a tree outward, as twists about the root's origin."""
     sums = np.zeros((len(poses), 6, 6))
-    for link in range(len(outward)):
-        frame = poses[ends[link, 0]].copy()
+    for edge in range(len(outward)):
+        frame = poses[ends[edge, 0]].copy()
         for axis in range(3):
-            frame[axis, 3] = poses[ends[link, 1], axis, 3] - poses[root, axis, 3]
+            frame[axis, 3] = poses[ends[edge, 1], axis, 3] - poses[root, axis, 3]
         carry = adjoint(frame)
-        half = product(carry, covariances[link])
+        half = product(carry, covariances[edge])
         for a in range(6):
             for b in range(6):
-                total = sums[inner[link], a, b]
+                total = sums[inner[edge], a, b]
                 for k in range(6):
                     total += half[a, k] * carry[b, k]
-                sums[outward[link], a, b] = total
+                sums[outward[edge], a, b] = total
     return sums

@@ -1,4 +1,4 @@
-"""The joint refinement: all submaps pull on each other at once, in one sparse system."""
+"""The joint refinement: all submaps attract each other at once, in one sparse system."""
 
 from itertools import compress
 from typing import NamedTuple
@@ -19,14 +19,14 @@ from mbga_ros.registration.bodies import pair_system
 
 _PARTNERS = 4  # the nearest submaps that each is paired with
 _ITERATIONS = 5
-# Cells share their errors, so their summed stiffness is far too sure. Beside the springs, the
+# Cells share their errors, so their summed stiffness is far too sure. Beside the graph, the
 # average pair counts as good to this many voxels.
 _PAIR_ERROR = 0.1
 _TOLERANCE = 0.01  # the share by which the fit varies anyway, as cells cross the tree's borders
 
 
 class Refinement(NamedTuple):
-    """New poses, and the mass in contact before and after."""
+    """New poses, and the robustly weighted mass before and after."""
 
     poses: np.ndarray
     before: float
@@ -38,14 +38,14 @@ class Refinement(NamedTuple):
 
 
 def refined(closer: LoopCloser) -> Refinement:
-    """Align the closer's submaps. The odometry and the verified matches act as springs."""
-    start, shapes, voxel = closer.layout.poses, closer.shapes, closer.layout.voxel
+    """Align the closer's submaps. The odometry and the verified matches are its pose graph."""
+    start, shapes, voxel = closer.submaps.poses, closer.shapes, closer.submaps.voxel
     if len(start) < 2:
         return Refinement(start, 0.0, 0.0)
     pairs = _pairs(closer)
-    springs = PoseGraph(closer.odometry + closer.matches, voxel)
+    graph = PoseGraph(closer.odometry + closer.matches, voxel)
     if not pairs:
-        return Refinement(springs.relaxed(start), 0.0, 0.0)
+        return Refinement(graph.optimised(start), 0.0, 0.0)
     # A submap shows other cells to each partner, so it enters once for each, and is summed after.
     owners = np.array(sorted(pairs)).ravel()
     both_ways = [(body, body ^ 1) for body in range(len(owners))]
@@ -70,25 +70,25 @@ def refined(closer: LoopCloser) -> Refinement:
         trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
         return System(hessian * trust, to_bodies.T @ system.gradient * trust)
 
-    poses = springs.relaxed(start, attraction, _ITERATIONS)
+    poses = graph.optimised(start, attraction, _ITERATIONS)
     attraction(poses)
     return Refinement(poses, fits[0], fits[-1])
 
 
 def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
     """Submaps that agree, and hold each other in every direction: noise would slide the others."""
-    layout, shapes = closer.layout, closer.shapes
+    submaps, shapes = closer.submaps, closer.shapes
     near = sorted(
         {
             (min(index, other), max(index, other))
             for index in shapes
-            for other in layout.around(index, OVERLAP)[:_PARTNERS]
+            for other in submaps.around(index, OVERLAP)[:_PARTNERS]
         }
     )
 
     def holds(index: int) -> bool:
         old, new = near[index]
-        match = judged(shapes[old], shapes[new], inverse(layout.poses[old]) @ layout.poses[new])
+        match = judged(shapes[old], shapes[new], inverse(submaps.poses[old]) @ submaps.poses[new])
         return agrees(match) and not len(match.free)
 
     return set(compress(near, in_parallel(holds, len(near))))

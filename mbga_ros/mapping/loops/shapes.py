@@ -10,10 +10,10 @@ from mbga_ros.core.cells import Cells, cut
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree, build_tree, pruned
 from mbga_ros.mapping.loops.place_descriptors import PlaceDescriptor, sketch_of
-from mbga_ros.mapping.maps.range_images import Views, seen_through, sides
+from mbga_ros.mapping.maps.range_images import RangeImages, seen_through, sides
 
 LEVELS = 3
-KERNEL_SCALE = 0.15  # of a cell's side: how far off a plane may be, and still be in contact
+KERNEL_SCALE = 0.15  # of a cell's side: how far off a plane may be, and still count
 _LEAF = {2: 2.0, 3: 4.0}  # voxels, by dimension; finer cells in 3D cost much and gain little
 _CROWD = {2: 3.0, 3: 8.0}  # voxels that a cell needs before it is opened
 _MOST_CELLS = 1000  # each of upright and of level ones; more make no pose better
@@ -34,9 +34,9 @@ class Shape:
     facing: np.ndarray  # (3, 3) sum of n n^T over the planes of cuts[0]
     outline: Cells  # a sample of the upright cells that stood still
     columns: np.ndarray  # (N, 3) the centres of all of those
-    unrest: float  # the share of the upright cells that did not
+    inconsistency: float  # the share of the upright cells that did not
     up: np.ndarray
-    views: Views
+    images: RangeImages
     voxel: float
     size: int  # the voxels that it was made of
 
@@ -46,7 +46,7 @@ class Shape:
 
 
 def shape_of(
-    rows: np.ndarray, views: Views, voxel: float, planar: bool, up: np.ndarray | None
+    rows: np.ndarray, images: RangeImages, voxel: float, planar: bool, up: np.ndarray | None
 ) -> Shape:
     """`up` is that of the submap before, if there is one."""
     dims = 2 if planar else 3
@@ -65,17 +65,27 @@ def shape_of(
     ]
     # What the submap's own beams passed through was a passer-by.
     standing = upright[0].copy()
-    standing[standing] = seen_through(views, cuts[0].centre[standing], np.eye(4)) == 0
+    standing[standing] = seen_through(images, cuts[0].centre[standing], np.eye(4)) == 0
     residuals = associate(tree, samples[0], KERNEL_SCALE * tree.leaf)
     facing = (residuals.normal.T * residuals.planarity * residuals.contact) @ residuals.normal
     outline, columns = (
         taken(cuts[0], _sample(standing)),
         cuts[0].centre[standing].astype(np.float32),
     )
-    unrest = 1 - (standing.sum() + 1) / (upright[0].sum() + 1)
-    seen_from = [sides(views, cells.centre) for cells in samples]
+    inconsistency = 1 - (standing.sum() + 1) / (upright[0].sum() + 1)
+    seen_from = [sides(images, cells.centre) for cells in samples]
     return Shape(
-        tree, samples, seen_from, facing, outline, columns, unrest, up, views, voxel, len(rows)
+        tree,
+        samples,
+        seen_from,
+        facing,
+        outline,
+        columns,
+        inconsistency,
+        up,
+        images,
+        voxel,
+        len(rows),
     )
 
 

@@ -62,7 +62,7 @@ def shared(old: Shape, new: Shape, pose: np.ndarray, level: int = 0) -> Cells:
     near = np.flatnonzero(residuals.planarity)
     normals = residuals.normal[near]
     on_plane = cells.centre[near] - residuals.offset[near, None] * normals
-    theirs = np.einsum("ij,ij->i", normals, sides(old.views, on_plane))
+    theirs = np.einsum("ij,ij->i", normals, sides(old.images, on_plane))
     mine = np.einsum("ij,ij->i", normals @ pose[:3, :3], new.sides[level][near])
     return taken(new.cuts[level], near[theirs * mine > 0])
 
@@ -108,7 +108,7 @@ def conflict(old: Shape, new: Shape, pose: np.ndarray) -> float:
     through = met = 0
     for seer, seen, T_seer_seen in ((old, new, pose), (new, old, inverse(pose))):
         near = associate(seer.tree, posed(seen.outline, T_seer_seen), 0.0).source[:, 0] >= 0
-        passed = seen_through(seer.views, seen.outline.centre, T_seer_seen) > 0
+        passed = seen_through(seer.images, seen.outline.centre, T_seer_seen) > 0
         through += int(passed.sum())
         met += int((near & ~passed).sum())
     return through / (through + met + _FEWEST_PLANES)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mbga_ros.mapping.maps.placement import Layout
+from mbga_ros.mapping.maps.submap_collection import SubmapCollection
 from mbga_ros.mapping.maps.trajectory import STEP, Stretch, step_of
 from mbga_ros.mapping.maps.voxels import Part, cloud_of, fuse, rows_of
 from mbga_ros.mapping.records import Cloud, PlacedScan, Trajectory
@@ -16,12 +16,12 @@ _COLUMNS = "stamp", "pose", "fit", "degenerate", "lost", "seconds", "listed"
 
 @dataclass(frozen=True, eq=False)
 class GlobalMapSnapshot:
-    """The atlas at one moment. Any thread may use it while the atlas goes on."""
+    """The global map at one moment. Any thread may use it while the global map goes on."""
 
-    layout: Layout
+    submaps: SubmapCollection
     planar: bool
     steps: np.ndarray
-    loose: list[Part]  # rows that are not in the layout yet, and their poses in the odometry frame
+    loose: list[Part]  # rows that are not in `submaps` yet, and their poses in the odometry frame
     pending: list[PlacedScan]
     refined: bool
     warnings: list[str]
@@ -30,20 +30,20 @@ class GlobalMapSnapshot:
     def loops(self) -> list[tuple[float, float]]:
         """The stamps that each closed loop joins."""
         stamps = self.steps["stamp"]
-        return [(float(stamps[old]), float(stamps[new])) for old, new in self.layout.loops]
+        return [(float(stamps[old]), float(stamps[new])) for old, new in self.submaps.loops]
 
     def trajectory(self) -> Trajectory:
         """Every listed scan. Between two anchors the path bends from one correction to the next."""
-        layout = self.layout
+        submaps = self.submaps
         pending = np.array([step_of(scan) for scan in self.pending], STEP)
         steps = {name: np.concatenate([self.steps[name], pending[name]]) for name in _COLUMNS}
         poses = steps["pose"]
-        corrections = [layout.correction(index) for index in range(len(layout.anchors))]
+        corrections = [submaps.correction(index) for index in range(len(submaps.anchors))]
         if any((correction != corrections[0]).any() for correction in corrections):
             for (first, start), (last, end) in pairwise(
-                zip(layout.anchors, corrections, strict=True)
+                zip(submaps.anchors, corrections, strict=True)
             ):
-                stretch = Stretch(self.steps[first : last + 1], layout.voxel, self.planar)
+                stretch = Stretch(self.steps[first : last + 1], submaps.voxel, self.planar)
                 poses[first : last + 1] = stretch.bent(start, end)
             poses[last + 1 :] = end @ poses[last + 1 :]
         return Trajectory(*(steps[name][steps["listed"]] for name in _COLUMNS[:-1]))
@@ -51,12 +51,12 @@ class GlobalMapSnapshot:
     def cloud(self, max_points: int | None = None) -> Cloud:
         """The map, one point a voxel; or an even sample of it, at a cost to match."""
         loose = self.loose + [(rows_of(scan), scan.pose) for scan in self.pending]
-        correction = self.layout.correction()
-        parts = self.layout.parts() + [(rows, correction @ pose) for rows, pose in loose]
+        correction = self.submaps.correction()
+        parts = self.submaps.parts() + [(rows, correction @ pose) for rows, pose in loose]
         if max_points:
             stride = 1 + sum(len(rows) for rows, _ in parts) // (_OVERDRAW * max_points)
             parts = [(np.ascontiguousarray(rows[::stride]), pose) for rows, pose in parts]
-        rows = fuse(parts, self.layout.voxel)
+        rows = fuse(parts, self.submaps.voxel)
         if max_points and len(rows) > max_points:
             rows = rows[np.arange(max_points) * len(rows) // max_points]
         return cloud_of(rows)

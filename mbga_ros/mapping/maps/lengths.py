@@ -4,7 +4,7 @@ import numpy as np
 
 from mbga_ros.core.poses import twist_scale
 
-SUBMAP = 100.0  # the travel after which a submap is sealed: its drift is still well under a voxel
+SUBMAP = 100.0  # the travel after which a submap is finished: its drift is still well under a voxel
 ARM = 50.0  # the range at which an angle is counted as a distance
 OVERLAP = 150.0  # submaps whose anchors are farther apart share too little to be aligned
 

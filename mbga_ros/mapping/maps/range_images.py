@@ -18,50 +18,52 @@ from mbga_ros.mapping.records import PlacedScan
 _ROWS, _COLUMNS = 64, 180  # about 2 degrees each way
 _NO_RETURN = 65535
 _MARGIN, _MARGIN_SHARE = 3.0, 0.03  # voxels, and of the range: how far beyond a beam must end
-_MOST_VIEWS = 32
-_HIDDEN, _HIDDEN_SAY = 1.25, 0.02  # a view counts so little for a point so far behind its return
+_MOST_IMAGES = 32
+_HIDDEN, _HIDDEN_SAY = 1.25, 0.02  # an image counts so little for a point so far behind its return
 
 
-class Views(NamedTuple):
+class RangeImages(NamedTuple):
     """Range images. Each pixel has the nearest return in or beside it, in voxels, or 0."""
 
     poses: np.ndarray  # (K, 4, 4) from the submap's frame to the image's, which counts in voxels
     ranges: np.ndarray  # (K, rows, columns) uint16; one row for a planar scanner
 
 
-def views_of(submap: Submap, voxel: float, planar: bool) -> Views:
-    """What a submap's witnesses saw."""
-    count = len(submap.witnesses)
+def range_images_of(submap: Submap, voxel: float, planar: bool) -> RangeImages:
+    """What a submap's keyframes saw."""
+    count = len(submap.keyframes)
     ranges = np.full((count, 1 if planar else _ROWS, _COLUMNS), _NO_RETURN, np.uint16)
     poses = np.empty((count, 4, 4))
     to_voxels = np.diag([1 / voxel, 1 / voxel, 0.0 if planar else 1 / voxel, 1.0])
-    for index, scan in enumerate(submap.witnesses):
+    for index, scan in enumerate(submap.keyframes):
         T_image_base = to_voxels @ _sensor_from_base(scan)
         _draw(np.ascontiguousarray(scan.points, np.float32), T_image_base, ranges[index])
         poses[index] = T_image_base @ inverse(scan.pose) @ translation(submap.origin)
     ranges = ndimage.minimum_filter(ranges, (1, 3, 3), mode=("nearest", "nearest", "wrap"))
     ranges[ranges == _NO_RETURN] = 0
-    return Views(poses, ranges)
+    return RangeImages(poses, ranges)
 
 
-def joined(host: Views, guest: Views, T_host_guest: np.ndarray) -> Views:
-    """The host's views, and as many of the guest's as there is room for."""
-    room = max(_MOST_VIEWS - len(host.poses), 0)
+def joined(host: RangeImages, guest: RangeImages, T_host_guest: np.ndarray) -> RangeImages:
+    """The host's images, and as many of the guest's as there is room for."""
+    room = max(_MOST_IMAGES - len(host.poses), 0)
     chosen: Sequence[int] = range(0, len(guest.poses), 2)[:room]
-    return Views(
+    return RangeImages(
         np.concatenate([host.poses, guest.poses[chosen] @ inverse(T_host_guest)]),
         np.concatenate([host.ranges, guest.ranges[chosen]]),
     )
 
 
-def seen_through(views: Views, points: np.ndarray, T_submap_points: np.ndarray) -> np.ndarray:
-    """For each of (N, 3) points, the number of views whose beams passed through it."""
-    return _count_through(views.poses @ T_submap_points, views.ranges, points)
+def seen_through(
+    images: RangeImages, points: np.ndarray, T_submap_points: np.ndarray
+) -> np.ndarray:
+    """For each of (N, 3) points, the number of images whose beams passed through it."""
+    return _count_through(images.poses @ T_submap_points, images.ranges, points)
 
 
-def sides(views: Views, points: np.ndarray) -> np.ndarray:
+def sides(images: RangeImages, points: np.ndarray) -> np.ndarray:
     """For (N, 3) points of the submap, vectors towards the side from which they were seen."""
-    return _towards_views(views.poses, views.ranges, points)
+    return _towards_sensors(images.poses, images.ranges, points)
 
 
 def _sensor_from_base(scan: PlacedScan) -> np.ndarray:
@@ -94,8 +96,8 @@ def _draw(points: np.ndarray, pose: np.ndarray, image: np.ndarray) -> None:
 @kernel
 def _count_through(poses: np.ndarray, ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
     counts = np.zeros(len(points), np.int64)
-    for view in range(len(poses)):
-        pose, image = poses[view], ranges[view]
+    for index in range(len(poses)):
+        pose, image = poses[index], ranges[index]
         for at in range(len(points)):
             x, y, z = points[at, 0], points[at, 1], points[at, 2]
             row, column, distance = _pixel(pose, x, y, z, len(image))
@@ -104,11 +106,11 @@ def _count_through(poses: np.ndarray, ranges: np.ndarray, points: np.ndarray) ->
 
 
 @kernel
-def _towards_views(poses: np.ndarray, ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """sum (viewpoint - x) / distance^2 over the views, those that could see x counting most."""
+def _towards_sensors(poses: np.ndarray, ranges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """sum (viewpoint - x) / distance^2 over the images, those that could see x counting most."""
     sums = np.zeros((len(points), 3))
-    for view in range(len(poses)):
-        pose, image = poses[view], ranges[view]
+    for index in range(len(poses)):
+        pose, image = poses[index], ranges[index]
         for at in range(len(points)):
             x, y, z = points[at, 0], points[at, 1], points[at, 2]
             row, column, distance = _pixel(pose, x, y, z, len(image))

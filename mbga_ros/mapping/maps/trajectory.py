@@ -58,7 +58,7 @@ class TrajectoryLog:
 
 
 class Stretch:
-    """The steps from one row of a trail to a later one."""
+    """The steps from one row of a trajectory log to a later one."""
 
     def __init__(self, steps: np.ndarray, voxel: float, planar: bool) -> None:
         self._poses = steps["pose"].copy()

@@ -1,4 +1,4 @@
-"""Simulated scans placed by an odometry whose every error is known, to feed an atlas directly."""
+"""Simulated scans placed by an odometry whose every error is known, to feed a global map."""
 
 from dataclasses import dataclass, replace
 
@@ -58,13 +58,13 @@ class Drive:
         return placed
 
     def mapped(self, scans, loop_closure=True, refine=True):
-        atlas = GlobalMap(self.voxel, self.planar, loop_closure, background=False)
+        global_map = GlobalMap(self.voxel, self.planar, loop_closure, background=False)
         for scan in scans:
-            atlas.add(scan)
+            global_map.add(scan)
         if refine:
-            atlas.refine()
-        atlas.close()
-        return atlas.snapshot()
+            global_map.refine()
+        global_map.close()
+        return global_map.snapshot()
 
     def ate(self, snapshot):
         return metrics.ate(snapshot.trajectory().poses, self.truth)

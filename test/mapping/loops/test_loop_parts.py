@@ -1,4 +1,4 @@
-"""The parts behind the atlas, each against brute force, finite differences or a known pose."""
+"""The parts behind the global map, each against brute force, finite differences or a known pose."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from mbga_ros.mapping.loops import verification as matching
 from mbga_ros.mapping.loops.place_recognition import Belief, recognise
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import shape_of
-from mbga_ros.mapping.maps.range_images import seen_through, views_of
+from mbga_ros.mapping.maps.range_images import range_images_of, seen_through
 from mbga_ros.mapping.maps.submaps import OpenSubmap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch, TrajectoryLog
 from mbga_ros.mapping.maps.voxels import fuse
@@ -29,22 +29,22 @@ def random_pose(random, metres=1.0, radians=1.0):
     return pose(*random.normal(0, metres, 3), random.normal(0, radians, 3))
 
 
-def trail_of(scans):
-    trail = TrajectoryLog()
+def steps_of(scans):
+    log = TrajectoryLog()
     for scan in scans:
-        trail.append(scan)
-    return trail.steps
+        log.append(scan)
+    return log.steps
 
 
 def shape_from(scans, voxel, planar, T_odom_world):
     """The shape of some scans in another odometry frame, and its T_world_submap."""
-    submap = OpenSubmap(voxel, planar, keep_witnesses=True)
+    submap = OpenSubmap(voxel, planar, keep_keyframes=True)
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
         submap.add(scan, row)
-    sealed = submap.sealed(trail_of(scans))
-    shape = shape_of(sealed.rows, views_of(sealed, voxel, planar), voxel, planar, None)
-    return shape, inverse(T_odom_world) @ translation(sealed.origin)
+    finished = submap.finished(steps_of(scans))
+    shape = shape_of(finished.rows, range_images_of(finished, voxel, planar), voxel, planar, None)
+    return shape, inverse(T_odom_world) @ translation(finished.origin)
 
 
 @pytest.mark.parametrize("count", [500, 350_000])  # the larger is fused in several slabs
@@ -64,8 +64,8 @@ def test_fusing_gives_the_weighted_mean_of_each_voxel(count):
     np.testing.assert_allclose(fused[np.argsort(fused_keys)], expected, rtol=1e-4, atol=1e-4)
 
 
-def test_the_trail_keeps_every_row_as_it_grows():
-    steps = trail_of(PlacedScan(k, pose(k), np.eye(6), NO_POINTS) for k in range(2500))
+def test_the_log_keeps_every_row_as_it_grows():
+    steps = steps_of(PlacedScan(k, pose(k), np.eye(6), NO_POINTS) for k in range(2500))
     assert np.array_equal(steps["stamp"], np.arange(2500))
     assert np.array_equal(steps["pose"][:, 0, 3], np.arange(2500))
 
@@ -77,14 +77,14 @@ def test_a_stretchs_covariance_is_that_of_sampled_errors(lost):
     step, trials = pose(1.0, rotation=(0.05, 0, 0.2)), 600
     poses = [np.linalg.matrix_power(step, k) for k in range(9)]
     scans = [PlacedScan(0, at, np.diag(sigma**2), NO_POINTS, lost=lost) for at in poses]
-    claimed = Stretch(trail_of(scans), 0.2, False).covariance(poses[-1][:3, 3].copy())
+    stated = Stretch(steps_of(scans), 0.2, False).covariance(poses[-1][:3, 3].copy())
     misses = []
     for _ in range(trials):
         end, bias = np.eye(4), lost * random.normal(size=6)
         for error in sigma * (random.normal(size=(8, 6)) + bias):
             end = end @ step @ pose(*error[:3], error[3:])
         misses.append(twist_between(poses[-1], end))
-    ratios = np.linalg.eigvals(np.linalg.solve(claimed, np.cov(np.array(misses).T))).real
+    ratios = np.linalg.eigvals(np.linalg.solve(stated, np.cov(np.array(misses).T))).real
     np.testing.assert_allclose(ratios, 1, atol=0.3)
 
 
@@ -95,37 +95,37 @@ def test_a_bent_stretch_meets_both_corrections(seed):
     scans = [PlacedScan(0, at, np.diag(random.uniform(1e-5, 1e-3, 6)), NO_POINTS) for at in poses]
     start = random_pose(random)
     end = start @ random_pose(random, 0.3, 0.03)
-    bent = Stretch(trail_of(scans), 0.1, False).bent(start, end)
+    bent = Stretch(steps_of(scans), 0.1, False).bent(start, end)
     np.testing.assert_allclose(bent[[0, -1]], [start @ poses[0], end @ poses[-1]], atol=1e-3)
 
 
 def test_the_unsure_step_takes_the_correction():
     variances = [1.0 if k == 6 else 1e-8 for k in range(10)]
     scans = [PlacedScan(k, pose(k), np.eye(6) * v, NO_POINTS) for k, v in enumerate(variances)]
-    bent = Stretch(trail_of(scans), 0.1, False).bent(np.eye(4), pose(0.5, 0.2))
+    bent = Stretch(steps_of(scans), 0.1, False).bent(np.eye(4), pose(0.5, 0.2))
     shifts = bent[:, :2, 3] - np.c_[np.arange(10), np.zeros(10)]
     np.testing.assert_allclose(shifts, [(0, 0)] * 6 + [(0.5, 0.2)] * 4, atol=1e-3)
 
 
 @given(seeds)
-def test_consistent_links_give_the_true_poses(seed):
+def test_consistent_edges_give_the_true_poses(seed):
     random = np.random.default_rng(seed)
     truth = np.array([random_pose(random, 5.0) for _ in range(5)])
     ends = [(0, 1), (1, 2), (2, 3), (3, 4), (0, 4), (1, 3)]
-    links = [Edge(a, b, inverse(truth[a]) @ truth[b], np.eye(6)) for a, b in ends]
+    edges = [Edge(a, b, inverse(truth[a]) @ truth[b], np.eye(6)) for a, b in ends]
     start = np.array([truth[0]] + [at @ random_pose(random, 0.5, 0.1) for at in truth[1:]])
-    np.testing.assert_allclose(PoseGraph(links, 0.01).relaxed(start), truth, atol=1e-5)
+    np.testing.assert_allclose(PoseGraph(edges, 0.01).optimised(start), truth, atol=1e-5)
 
 
-def test_doubt_follows_the_surest_chain_and_swings_with_its_lever():
+def test_covariance_follows_the_surest_chain_and_swings_with_distance():
     poses = np.array([pose(10.0 * k) for k in range(4)])
     turn = np.diag([1e-12, 1e-12, 0.01**2, 1e-12, 1e-12, 1e-12])
     chain = [Edge(k, k + 1, pose(10.0), turn if k == 0 else turn * 1e-8) for k in range(3)]
-    doubts = PoseGraph(chain, 0.1).doubts(poses, 3)
+    covariances = PoseGraph(chain, 0.1).covariances(poses, 3)
     swing = twist_between(poses[3], moved(poses[3], np.r_[0, 0, 0.01, 0, 0, 0], np.r_[10.0, 0, 0]))
-    np.testing.assert_allclose(doubts[0], np.outer(swing, swing), atol=3e-4)
-    assert np.abs(doubts[1:]).max() < 1e-6
-    closed = PoseGraph([*chain, Edge(0, 3, pose(30.0), turn * 1e-8)], 0.1).doubts(poses, 3)
+    np.testing.assert_allclose(covariances[0], np.outer(swing, swing), atol=3e-4)
+    assert np.abs(covariances[1:]).max() < 1e-6
+    closed = PoseGraph([*chain, Edge(0, 3, pose(30.0), turn * 1e-8)], 0.1).covariances(poses, 3)
     assert np.abs(closed).max() < 1e-6
 
 
@@ -135,12 +135,12 @@ def street():
     return drive(Run(run.world, run.route, run.sensors, 30.0), 0.2, 2, rings=16, columns=450)
 
 
-def test_views_pass_through_the_street_and_not_the_walls(street):
+def test_beams_pass_through_the_street_and_not_the_walls(street):
     shape, T_world_submap = shape_from(street.scans[:6], 0.2, False, np.eye(4))
     ahead = np.array([[14.0, 0.0, 1.0]])
     hits = np.vstack([transformed(scan.pose, scan.points) for scan in street.scans[:6]])
-    assert seen_through(shape.views, ahead, inverse(T_world_submap))[0] > 0
-    assert np.mean(seen_through(shape.views, hits, inverse(T_world_submap)) > 0) < 0.02
+    assert seen_through(shape.images, ahead, inverse(T_world_submap))[0] > 0
+    assert np.mean(seen_through(shape.images, hits, inverse(T_world_submap)) > 0) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ def mapped(scans):
     return mapper.finish(), estimates
 
 
+@pytest.mark.slow
 def test_a_loop_with_a_blind_stretch_closes_and_the_odometry_does_not_jump():
     run = scenarios.outdoor_loop(laps=1.1, blind=True)
     sensor = replace(run.sensors[0], rings=16, columns=600, rate=5.0)
@@ -40,6 +41,7 @@ def test_a_loop_with_a_blind_stretch_closes_and_the_odometry_does_not_jump():
 
 
 @pytest.mark.parametrize("degraded", [False, True])
+@pytest.mark.slow
 def test_freiburg_meets_its_relations(data, degraded):
     folder = data / "freiburg_079"
     with closing(open_recording(folder / "bag", [], Parameters())) as recording:

@@ -1,4 +1,4 @@
-"""The atlas, fed by an odometry whose errors are known."""
+"""The global map, fed by an odometry whose errors are known."""
 
 import threading
 import time
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from drives import NO_POINTS, drive, pose
 
-from mbga_ros.mapping import global_map as atlas_module
+from mbga_ros.mapping import global_map as global_map_module
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.pose_graph import PoseGraph
@@ -32,16 +32,17 @@ def office():
 
 
 def fed(office, scans, background=False):
-    atlas = GlobalMap(office.voxel, True, True, background)
+    global_map = GlobalMap(office.voxel, True, True, background)
     for scan in scans:
-        atlas.add(scan)
-    return atlas
+        global_map.add(scan)
+    return global_map
 
 
 def voxels(cloud, side):
     return len(np.unique(np.floor(cloud.points.astype(float) / side) @ (1e10, 1e5, 1)))
 
 
+@pytest.mark.slow
 def test_a_blind_stretch_takes_the_correction(block):
     scans = block.placed(blind=(30, 42))
     closed = block.mapped(scans)
@@ -86,6 +87,7 @@ def test_planar_loops_close_whether_or_not_the_odometry_admits_its_error(office,
         (PlanarScanner(max_range=10.0), [(0, 0), (6, 30), (50, 65)]),
     ],
 )
+@pytest.mark.slow
 def test_no_aisle_is_taken_for_another(sensor, blinds):
     run = scenarios.identical_aisles()
     if sensor is None:
@@ -115,17 +117,17 @@ def test_refinement_does_not_slide_along_a_bare_corridor():
 
 
 def test_a_refinement_that_fits_worse_is_discarded(office, monkeypatch, caplog):
-    atlas = fed(office, office.placed(**BLIND_OFFICE))
-    relaxed = PoseGraph.relaxed
+    global_map = fed(office, office.placed(**BLIND_OFFICE))
+    optimised = PoseGraph.optimised
 
     def astray(self, poses, more=None, iterations=12):
-        poses = relaxed(self, poses, more, iterations)
+        poses = optimised(self, poses, more, iterations)
         poses[1::2, :2, 3] += 0.1 if more else 0.0
         return poses
 
-    monkeypatch.setattr(PoseGraph, "relaxed", astray)
-    atlas.refine()
-    snapshot = atlas.snapshot()
+    monkeypatch.setattr(PoseGraph, "optimised", astray)
+    global_map.refine()
+    snapshot = global_map.snapshot()
     assert not snapshot.refined
     assert "discarded" in snapshot.warnings[0] and "discarded" in caplog.text
     assert office.ate(snapshot) < 0.03
@@ -136,11 +138,11 @@ def test_a_broken_refinement_leaves_the_loops_closed(office, monkeypatch, failur
     def fail(closer):
         raise failure
 
-    atlas = fed(office, office.placed(**BLIND_OFFICE))
-    monkeypatch.setattr(atlas_module, "refined", fail)
+    global_map = fed(office, office.placed(**BLIND_OFFICE))
+    monkeypatch.setattr(global_map_module, "refined", fail)
     with pytest.raises(failure):
-        atlas.refine()
-    snapshot = atlas.snapshot()
+        global_map.refine()
+    snapshot = global_map.snapshot()
     assert not snapshot.refined and snapshot.loops
     assert office.ate(snapshot) < 0.03
 
@@ -148,15 +150,15 @@ def test_a_broken_refinement_leaves_the_loops_closed(office, monkeypatch, failur
 def test_a_run_repeats_exactly_however_often_it_is_looked_at(office):
     scans, runs = office.placed(**BLIND_OFFICE), []
     for look in (False, True):
-        atlas, corrections = fed(office, []), []
+        global_map, corrections = fed(office, []), []
         for scan in scans:
-            atlas.add(scan)
-            corrections.append(atlas.correction)
+            global_map.add(scan)
+            corrections.append(global_map.correction)
             if look:
-                atlas.snapshot()
+                global_map.snapshot()
                 time.sleep(0.001)
-        atlas.refine()
-        runs.append((corrections, atlas.snapshot().trajectory().poses))
+        global_map.refine()
+        runs.append((corrections, global_map.snapshot().trajectory().poses))
     assert np.array_equal(runs[0][0], runs[1][0]) and np.array_equal(runs[0][1], runs[1][1])
 
 
@@ -169,17 +171,17 @@ def test_in_the_background_scans_go_on_while_the_worker_is_busy(office, monkeypa
 
     monkeypatch.setattr(LoopCloser, "add", held)
     scans = office.placed(**BLIND_OFFICE)
-    atlas = fed(office, scans, background=True)
-    before, plain = atlas.snapshot(), office.mapped(scans, loop_closure=False)
+    global_map = fed(office, scans, background=True)
+    before, plain = global_map.snapshot(), office.mapped(scans, loop_closure=False)
     release.set()
     deadline = time.monotonic() + 60
-    while not atlas.snapshot().loops and time.monotonic() < deadline:
+    while not global_map.snapshot().loops and time.monotonic() < deadline:
         time.sleep(0.01)
-    assert office.ate(atlas.snapshot()) < 0.03
-    assert np.linalg.norm(atlas.correction - np.eye(4)) > 0.1
+    assert office.ate(global_map.snapshot()) < 0.03
+    assert np.linalg.norm(global_map.correction - np.eye(4)) > 0.1
     assert np.array_equal(before.trajectory().poses, plain.trajectory().poses)
     assert len(before.cloud().points) == pytest.approx(len(plain.cloud().points), abs=3)
-    atlas.close()
+    global_map.close()
 
 
 def test_a_robot_that_parks_at_the_end_of_its_loop_closes_it(block):
@@ -187,7 +189,7 @@ def test_a_robot_that_parks_at_the_end_of_its_loop_closes_it(block):
     last = scans[-1]
     parked = [replace(last, stamp=last.stamp + k / 10, points=NO_POINTS) for k in range(1, 50)]
     snapshot = block.mapped(scans + parked, refine=False)
-    assert snapshot.layout.anchors[-1] > len(scans) - 7
+    assert snapshot.submaps.anchors[-1] > len(scans) - 7
     assert metrics.ate(snapshot.trajectory().poses[: len(scans)], block.truth) < 0.15
 
 
@@ -197,25 +199,28 @@ def test_a_failure_of_the_worker_surfaces_and_loses_no_scan(office, monkeypatch,
         raise MemoryError
 
     monkeypatch.setattr(LoopCloser, "add", fail)
-    atlas, count = fed(office, [], background), 0
+    global_map, count = fed(office, [], background), 0
     with pytest.raises(MemoryError):
         for scan in office.scans:
             count += 1
-            atlas.add(scan)
+            global_map.add(scan)
             time.sleep(0.001)
-    atlas.close()
+    global_map.close()
     plain = office.mapped(office.scans[:count], loop_closure=False)
-    assert len(atlas.snapshot().trajectory().stamps) == count
-    assert len(atlas.snapshot().cloud().points) == pytest.approx(len(plain.cloud().points), abs=3)
+    assert len(global_map.snapshot().trajectory().stamps) == count
+    assert len(global_map.snapshot().cloud().points) == pytest.approx(
+        len(plain.cloud().points), abs=3
+    )
 
 
 @pytest.mark.parametrize("loop_closure", [False, True])
+@pytest.mark.slow
 def test_laps_merge_into_the_submaps_of_the_first(loop_closure):
     laps = drive(scenarios.planar_building(laps=6), 0.05, 2)
     scans = laps.placed() if loop_closure else laps.scans
     two, six = (laps.mapped(scans[: len(scans) * n // 6], loop_closure) for n in (2, 6))
-    assert len(six.layout.rows) <= 1.25 * len(two.layout.rows)
-    assert len(six.layout.rows) < len(six.layout.anchors) / 3
+    assert len(six.submaps.rows) <= 1.25 * len(two.submaps.rows)
+    assert len(six.submaps.rows) < len(six.submaps.anchors) / 3
     assert laps.ate(six) < 0.01
 
 
@@ -231,11 +236,11 @@ def test_attributes_are_averaged_over_the_sensors_that_have_them():
         points = np.array([[0.25, 0.25, 0.25], [x, 0.25, 0.25]], np.float32)
         return PlacedScan(x, pose(), np.eye(6), points, **attributes)
 
-    atlas = GlobalMap(1.0, False, True, False)
-    atlas.add(scan(1.5))
-    assert atlas.snapshot().cloud().intensity is None
-    atlas.add(scan(2.5, intensity=np.array([10, np.nan], np.float32), listed=False))
-    snapshot = atlas.snapshot([scan(3.5, colour=np.array([[1, 2, 3], [4, 5, 6]], np.uint8))])
+    global_map = GlobalMap(1.0, False, True, False)
+    global_map.add(scan(1.5))
+    assert global_map.snapshot().cloud().intensity is None
+    global_map.add(scan(2.5, intensity=np.array([10, np.nan], np.float32), listed=False))
+    snapshot = global_map.snapshot([scan(3.5, colour=np.array([[1, 2, 3], [4, 5, 6]], np.uint8))])
     cloud = snapshot.cloud()
     assert cloud.points[:, 0].tolist() == [0.25, 1.5, 2.5, 3.5]
     assert cloud.intensity.tolist() == [10, 0, 0, 0]
@@ -248,10 +253,10 @@ def test_attributes_are_averaged_over_the_sensors_that_have_them():
 def test_scans_with_no_shape_leave_the_odometry_as_it_is(planar, count):
     points = np.outer(np.arange(count), (0.1, 0, 0)).astype(np.float32)
     poses = [pose(y=3.0 * (k % 8)) for k in range(40)]
-    atlas = GlobalMap(0.1, planar, True, False)
-    assert atlas.snapshot().trajectory().poses.shape == (0, 4, 4)
+    global_map = GlobalMap(0.1, planar, True, False)
+    assert global_map.snapshot().trajectory().poses.shape == (0, 4, 4)
     for stamp, at in enumerate(poses):
-        atlas.add(PlacedScan(stamp, at, np.zeros((6, 6)), points))
-    atlas.refine()
-    np.testing.assert_allclose(atlas.snapshot().trajectory().poses, poses, atol=1e-3)
-    assert (len(atlas.snapshot().cloud().points) > 0) == (count > 0)
+        global_map.add(PlacedScan(stamp, at, np.zeros((6, 6)), points))
+    global_map.refine()
+    np.testing.assert_allclose(global_map.snapshot().trajectory().poses, poses, atol=1e-3)
+    assert (len(global_map.snapshot().cloud().points) > 0) == (count > 0)

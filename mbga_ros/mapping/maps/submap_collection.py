@@ -1,4 +1,4 @@
-"""The sealed submaps and where they lie."""
+"""The finished submaps and where they lie."""
 
 from dataclasses import dataclass, field, replace
 
@@ -18,7 +18,7 @@ def is_redundant(new: int, crowd: list[int]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SubmapCollection:
     """Never changed, so any thread may read it. A merged submap keeps its pose, and has no rows."""
 
     voxel: float
@@ -26,7 +26,7 @@ class Layout:
     anchors: tuple[int, ...] = ()
     origins: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     poses: np.ndarray = field(default_factory=lambda: np.empty((0, 4, 4)))  # T_map_submap
-    loops: tuple[tuple[int, int], ...] = ()  # rows of the trail
+    loops: tuple[tuple[int, int], ...] = ()  # rows of the trajectory log
 
     def correction(self, index: int = -1) -> np.ndarray:
         """T_map_odom at a submap's anchor; by default, at the newest."""
@@ -48,7 +48,7 @@ class Layout:
         """The submaps that a submap could be merged into, the nearest first."""
         return self.around(index, _CROWD_RADIUS)
 
-    def extended(self, submap: Submap) -> "Layout":
+    def extended(self, submap: Submap) -> "SubmapCollection":
         """With one more submap, placed by the odometry from the last."""
         pose = self.correction() @ translation(submap.origin)
         return replace(
@@ -59,7 +59,7 @@ class Layout:
             poses=np.concatenate([self.poses, [pose]]),
         )
 
-    def merged(self, host: int, guest: int, T_host_guest: np.ndarray) -> "Layout":
+    def merged(self, host: int, guest: int, T_host_guest: np.ndarray) -> "SubmapCollection":
         """With the guest's voxels averaged into the host's."""
         rows = dict(self.rows)
         grid = VoxelGrid(self.voxel, len(rows[host]) + len(rows[guest]))
@@ -73,13 +73,13 @@ class Collector:
     """Keeps the submaps where the odometry put them."""
 
     def __init__(self, voxel: float) -> None:
-        self._layout = Layout(voxel)
+        self._submaps = SubmapCollection(voxel)
 
-    def add(self, submap: Submap, steps: np.ndarray) -> Layout:
-        new = len(self._layout.anchors)
-        layout = self._layout.extended(submap)
-        if is_redundant(new, crowd := layout.crowd(new)):
-            shift = submap.origin - layout.origins[crowd[0]]
-            layout = layout.merged(crowd[0], new, translation(shift))
-        self._layout = layout
-        return layout
+    def add(self, submap: Submap, steps: np.ndarray) -> SubmapCollection:
+        new = len(self._submaps.anchors)
+        submaps = self._submaps.extended(submap)
+        if is_redundant(new, crowd := submaps.crowd(new)):
+            shift = submap.origin - submaps.origins[crowd[0]]
+            submaps = submaps.merged(crowd[0], new, translation(shift))
+        self._submaps = submaps
+        return submaps
