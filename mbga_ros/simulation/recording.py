@@ -52,13 +52,17 @@ class Record(NamedTuple):
 
 
 def records(run: Run, layout: str | Layout = "ouster") -> Iterator[Record]:
-    """/tf_static, then /tf and every sensor's scans in the order that they are sent."""
+    """/tf_static, then /tf, the IMU and every sensor's scans in the order that they are sent."""
     form = LAYOUTS[layout] if isinstance(layout, str) else layout
-    first = min([0.0, *run.wheel_times[:1]])
-    mounts = [_transform(first, BASE_FRAME, each.frame, each.mount_on_tf) for each in run.sensors]
+    first = run.span[0] if run.wheels or run.imu else 0.0
+    stated = [(each.frame, each.mount_on_tf) for each in run.sensors]
+    if run.imu and run.imu.mount_on_tf is not None:
+        stated.append((run.imu.frame, run.imu.mount_on_tf))
+    mounts = [_transform(first, BASE_FRAME, frame, mount) for frame, mount in stated]
     yield Record(_nanoseconds(first), "/tf_static", _new("tf2_msgs/TFMessage", mounts))
     scans = (_scan_record(sweep, form) for sweep in run.sweeps())
-    yield from heapq.merge(_wheel_records(run), scans, key=lambda record: record.nanoseconds)
+    streams = _wheel_records(run), _imu_records(run), scans
+    yield from heapq.merge(*streams, key=lambda record: record.nanoseconds)
 
 
 def write_bag(
@@ -87,9 +91,26 @@ def _wheel_records(run: Run) -> Iterator[Record]:
             yield Record(_nanoseconds(time), "/tf", _new("tf2_msgs/TFMessage", transforms))
 
 
+def _imu_records(run: Run) -> Iterator[Record]:
+    if run.imu:
+        unknown, absent = np.zeros(9), -np.eye(1, 9)[0]  # covariances, as REP 145 has them
+        for arrival, stamp, rate, acceleration, _ in zip(*run.imu_readings, strict=True):
+            message = _new(
+                "sensor_msgs/Imu",
+                header=_header(stamp, run.imu.frame),
+                orientation=_new("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0),
+                orientation_covariance=absent,
+                angular_velocity=_new("geometry_msgs/Vector3", *rate),
+                angular_velocity_covariance=unknown,
+                linear_acceleration=_new("geometry_msgs/Vector3", *acceleration),
+                linear_acceleration_covariance=unknown,
+            )
+            yield Record(_nanoseconds(arrival), run.imu.topic, message)
+
+
 def _scan_record(sweep: Sweep, layout: Layout) -> Record:
     message = _laser_scan(sweep) if sweep.sensor.rings == 1 else _point_cloud(sweep, layout)
-    return Record(_nanoseconds(sweep.start + sweep.sensor.delays[-1]), sweep.sensor.topic, message)
+    return Record(_nanoseconds(sweep.end), sweep.sensor.topic, message)
 
 
 def _point_cloud(sweep: Sweep, layout: Layout) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -10,6 +11,8 @@ from scipy.ndimage import gaussian_filter1d
 # Periods in seconds. They share no small multiple, so the motion does not repeat.
 _SURGE_PERIOD, _PITCH_PERIOD, _ROLL_PERIOD, _HEAVE_PERIOD = 7.0, 1.7, 2.3, 1.1
 _SAMPLES_A_BEND = 10
+_RAMP = 2.0  # seconds from rest to full speed
+_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 
 
 def poses_from(xyz: np.ndarray, rpy: np.ndarray) -> np.ndarray:
@@ -68,9 +71,18 @@ def _lengths_along(line: np.ndarray) -> np.ndarray:
     return np.append(0.0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1)))
 
 
+class Wave(NamedTuple):
+    """A rocking or bouncing of the base, on top of its travel."""
+
+    axis: str  # x, y, z, roll, pitch or yaw
+    amplitude: float  # metres or degrees, each way
+    hertz: float
+    phase: float = 0.0
+
+
 @dataclass(frozen=True)
 class Route:
-    """Travel along a track, at full speed from the first moment."""
+    """Travel along a track: at full speed from the first moment, or smoothly after a `rest`."""
 
     track: Track
     speed: float
@@ -80,9 +92,20 @@ class Route:
     tilt_degrees: float = 0.0  # of roll and pitch, each way
     heave: float = 0.0  # metres up and down
     height: float = 0.0
+    waves: tuple[Wave, ...] = ()
+    rest: float | None = None  # seconds for which it stands quite still
+    lean_degrees: tuple[float, float] = (0.0, 0.0)  # roll and pitch while it does
 
     def poses(self, times: np.ndarray) -> np.ndarray:
         """T_world_base at each of `times`, in seconds from the start."""
+        if self.rest is None:
+            return self._under_way(times, np.ones_like(times))
+        # A ramp with no step in the acceleration, and its integral.
+        u = np.clip((times - self.rest) / _RAMP, 0.0, 1.0)
+        driven = _RAMP * u**4 * (u * u - 3 * u + 2.5) + np.maximum(times - self.rest - _RAMP, 0.0)
+        return self._under_way(driven, u**3 * (6 * u * u - 15 * u + 10))
+
+    def _under_way(self, times: np.ndarray, vigour: np.ndarray) -> np.ndarray:
         turns = 2 * np.pi * times
         ahead = self.surge * _SURGE_PERIOD / (2 * np.pi) * np.sin(turns / _SURGE_PERIOD)
         xy, heading = self.track.at(self.speed * (times + ahead))
@@ -93,7 +116,14 @@ class Route:
             tilt * np.sin(turns / _PITCH_PERIOD),
             heading + np.radians(self.swing_degrees) * np.sin(turns / self.swing_period),
         ]
-        return poses_from(np.column_stack([xy, z]), np.column_stack(rpy))
+        rocking = np.zeros((len(times), len(_AXES)))
+        rocking[:, 3:5] = np.outer(1 - vigour, self.lean_degrees)
+        for axis, amplitude, hertz, phase in self.waves:
+            rocking[:, _AXES.index(axis)] += vigour * amplitude * np.sin(hertz * turns + phase)
+        return poses_from(
+            np.column_stack([xy, z]) + rocking[:, :3],
+            np.column_stack(rpy) + np.radians(rocking[:, 3:]),
+        )
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A robot with its sensors on a route through a world: the scans, and the truth behind them."""
 
+import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,14 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from mbga_ros.mapping.records import Scan
+from mbga_ros.simulation.imu import Imu, ImuSample, Readings
 from mbga_ros.simulation.routes import Route, Wheels, poses_from
 from mbga_ros.simulation.sensors import Sensor
 from mbga_ros.simulation.world import Solid, World
 
 # The stamp of time 0. A real date, so that code which loses precision on one is found out.
 EPOCH = 1_700_000_000
-# Wheel odometry runs from before the first sweep to after the last, as on a robot.
-_WHEELS_MARGIN = 0.2
+# Wheels and IMU run from before the first sweep to after the last, as on a robot.
+_MARGIN = 0.2
 # Steps the solids' reflectivities evenly through their range.
 _GOLDEN_RATIO = 0.618034
 
@@ -27,6 +29,11 @@ class Sweep:
     start: float  # seconds from the start of the run
     ranges: np.ndarray  # NaN for no return
     intensity: np.ndarray
+
+    @property
+    def end(self) -> float:
+        """When it is sent."""
+        return self.start + float(self.sensor.delays[-1])
 
     @property
     def points(self) -> np.ndarray:
@@ -45,6 +52,7 @@ class Run:
     wheels: Wheels | None = None
     body: tuple[Solid, ...] = ()  # parts of the robot that its sensors see, in the base frame
     seed: int = 0
+    imu: Imu | None = None
 
     def truth(self, stamps: np.ndarray) -> np.ndarray:
         """The exact (N, 4, 4) T_world_base at these stamps."""
@@ -62,8 +70,19 @@ class Run:
         """When the wheels report, in seconds from the start."""
         if self.wheels is None:
             return np.empty(0)
-        end = self.seconds + max(1 / sensor.rate for sensor in self.sensors) + _WHEELS_MARGIN
-        return np.arange(-_WHEELS_MARGIN, end, 1 / self.wheels.rate)
+        return np.arange(*self.span, 1 / self.wheels.rate)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """From when to when the robot is switched on, in seconds from the start."""
+        return -_MARGIN, self.seconds + max(1 / sensor.rate for sensor in self.sensors) + _MARGIN
+
+    @cached_property
+    def imu_readings(self) -> Readings:
+        """All that the IMU sends, and its true biases."""
+        if self.imu is None:
+            raise ValueError("this run has no IMU")
+        return self.imu.read(self.route, *self.span, self.seed)
 
     @cached_property
     def _wheel_track(self) -> np.ndarray:
@@ -117,6 +136,16 @@ class Run:
     def scans(self) -> Iterator[Scan]:
         """What a `Mapper` takes: each sweep's returns, stamped at its start."""
         return map(self._scan, self.sweeps())
+
+    def inputs(self) -> Iterator[Scan | ImuSample]:
+        """The scans and the IMU's samples, in the order that they arrive."""
+        scans = ((sweep.end, self._scan(sweep)) for sweep in self.sweeps())
+        return (each for _, each in heapq.merge(self._samples(), scans, key=lambda pair: pair[0]))
+
+    def _samples(self) -> Iterator[tuple[float, Scan | ImuSample]]:
+        if self.imu:
+            for arrival, stamp, rate, acceleration, _ in zip(*self.imu_readings, strict=True):
+                yield arrival, ImuSample(EPOCH + stamp, rate, acceleration, self.imu.mount_on_tf)
 
     def _scan(self, sweep: Sweep) -> Scan:
         sensor, stamp = sweep.sensor, EPOCH + sweep.start

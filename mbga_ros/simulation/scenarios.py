@@ -6,13 +6,35 @@ from dataclasses import replace
 import numpy as np
 
 from mbga_ros.simulation import places
-from mbga_ros.simulation.routes import Route, Track, Wheels, pose
+from mbga_ros.simulation.imu import FAULTS, Imu
+from mbga_ros.simulation.routes import Route, Track, Wave, Wheels, pose
 from mbga_ros.simulation.run import Run
 from mbga_ros.simulation.sensors import DepthCamera, PlanarScanner, Sensor
 from mbga_ros.simulation.world import World, box, cylinder
 
 _ROOF_LIDAR = Sensor(
     mount=pose((0.5, 0.0, 1.8)), rings=32, columns=900, elevation_degrees=(-25, 10), max_range=80.0
+)
+# A trot: 3 degrees of roll and pitch with harmonics to 13 Hz, and 25 mm of bounce.
+GAIT = (
+    Wave("roll", 3.0, 2.15),
+    Wave("roll", 0.8, 6.45, 1.1),
+    Wave("roll", 0.3, 10.75, 2.9),
+    Wave("pitch", 3.0, 4.0, 0.7),
+    Wave("pitch", 0.8, 8.6, 2.3),
+    Wave("pitch", 0.4, 12.9, 4.0),
+    Wave("yaw", 1.5, 2.15, 5.0),
+    Wave("z", 0.025, 4.3, 1.9),
+)
+# By hand, at up to 600 degrees a second.
+_SHAKING = (
+    Wave("yaw", 35.0, 1.7),
+    Wave("yaw", 5.0, 4.3, 2.0),
+    Wave("roll", 16.0, 2.3, 1.0),
+    Wave("pitch", 13.0, 2.9, 4.0),
+    Wave("x", 0.04, 1.9, 3.0),
+    Wave("y", 0.05, 1.7, 0.5),
+    Wave("z", 0.04, 2.6, 5.0),
 )
 
 
@@ -40,6 +62,44 @@ def handheld(seconds: float = 20.0, seed: int = 0) -> Run:
     run = indoor(seconds, seed)
     route = Route(run.route.track, 1.2, swing_degrees=35, tilt_degrees=8, heave=0.03, height=1.4)
     return replace(run, route=route, sensors=(Sensor(mount=np.eye(4)),), wheels=None)
+
+
+def gentle(seconds: float = 15.0, seed: int = 0) -> Run:
+    """The indoor LiDAR with a cheap IMU and no wheels: at rest for 1 s, then up to 2 m/s."""
+    run = indoor(seconds, seed)
+    route = replace(run.route, tilt_degrees=1.0, heave=0.01, height=1.2, rest=1.0)
+    lidar = Sensor(mount=pose((0.05, 0.0, 0.1)))
+    return replace(run, route=route, sensors=(lidar,), wheels=None, imu=Imu())
+
+
+def walking(seconds: float = 15.0, seed: int = 0) -> Run:
+    """The same on legs."""
+    run = gentle(seconds, seed)
+    return replace(run, route=replace(run.route, waves=GAIT, height=0.6))
+
+
+def shaken(seconds: float = 15.0, seed: int = 0) -> Run:
+    """The same, shaken by 35 degrees at 1.7 Hz, and about the other axes too."""
+    run = gentle(seconds, seed)
+    return replace(run, route=replace(run.route, waves=_SHAKING))
+
+
+def swinging_blind(seconds: float = 15.0, seed: int = 0) -> Run:
+    """The same, swinging as `handheld` does, and blind for 2.5 s in the first corner."""
+    run = gentle(seconds, seed)
+    route = replace(run.route, swing_degrees=35, tilt_degrees=8, heave=0.03)
+    return replace(run, route=route, sensors=(replace(run.sensors[0], blind=(5.45, 7.95)),))
+
+
+def tilted_start(seconds: float = 15.0, seed: int = 0) -> Run:
+    """The same, switched on while tilted by 12 degrees. It comes upright as it sets off."""
+    run = gentle(seconds, seed)
+    return replace(run, route=replace(run.route, lean_degrees=(7.2, -9.62)))
+
+
+def with_imu_fault(run: Run, fault: str) -> Run:
+    """The run with one of `imu.FAULTS`."""
+    return replace(run, imu=replace(run.imu or Imu(), **FAULTS[fault]))
 
 
 def passers_by(seconds: float = 20.0, seed: int = 0) -> Run:
@@ -188,6 +248,11 @@ SCENARIOS: dict[str, Callable[..., Run]] = {
         indoor,
         parked,
         handheld,
+        gentle,
+        walking,
+        shaken,
+        swinging_blind,
+        tilted_start,
         passers_by,
         depth_camera,
         outdoor_loop,
