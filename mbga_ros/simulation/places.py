@@ -12,6 +12,7 @@ from mbga_ros.simulation.world import Solid, World, box, cylinder, sphere
 _WALL = 2.0
 _PARTITION = 0.2
 _TRACK_SPACING = 0.5
+DOORWAY = (0.9, 2.0)  # width and height
 
 
 def hall(track: Track, size: tuple[float, float, float], things: int, seed: int) -> World:
@@ -78,7 +79,7 @@ def offices(track: Track, seed: int) -> World:
     return World([*shell((36.0, 24.0, 3.0)), *solids, *_clear_of(track, things, 0.7)])
 
 
-def town(track: Track, seed: int) -> World:
+def town(track: Track, seed: int, half_width: float = 2.5) -> World:
     """Buildings, trees, posts and parked cars on both sides of a street."""
     random = np.random.default_rng(seed)
     solids = []
@@ -90,7 +91,7 @@ def town(track: Track, seed: int) -> World:
         solids += [cylinder(x, y, crown / 8, height), sphere(x, y, height + crown / 2, crown)]
     solids += [cylinder(x, y, 0.1, 6.0) for x, y, _ in _beside(track, 25.0, (5.0, 5.5), random)]
     solids += [car(*place) for place in _beside(track, 30.0, (3.8, 4.4), random)]
-    return World(_clear_of(track, solids, 2.5))
+    return World(_clear_of(track, solids, half_width))
 
 
 def motorway(track: Track, seed: int) -> World:
@@ -120,6 +121,28 @@ def shell(size: tuple[float, float, float], y: float = 0.0) -> list[Solid]:
         solids.append(box(side * (length + _WALL), y, (_WALL, width + _WALL, height)))
         solids.append(box(0.0, y + side * (width + _WALL), (length + _WALL, _WALL, height)))
     return solids
+
+
+def cabin(door: float, back: float, width: float) -> list[Solid]:
+    """A small room astride the x axis, from its doorway at x = `door` to x = `back`."""
+    height, (gap, lintel) = 2.4, DOORWAY
+    middle, length = (door + back) / 2, abs(door - back) + _PARTITION
+    solids = [
+        box(middle, 0.0, (length, width + 2 * _PARTITION, _PARTITION), floor=height),
+        box(back, 0.0, (_PARTITION, width, height)),
+        box(door, 0.0, (_PARTITION, gap, height - lintel), floor=lintel),
+    ]
+    for side in (-1, 1):
+        solids.append(box(middle, side * (width + _PARTITION) / 2, (length, _PARTITION, height)))
+        solids.append(box(door, side * (width + gap) / 4, (_PARTITION, (width - gap) / 2, height)))
+    return solids
+
+
+def lorry(x: float, y: float) -> list[Solid]:
+    """A 15 m lorry that faces along x: trailer, cab and axles."""
+    axles = [box(x + along, y, (1.0, 2.4, 1.1)) for along in (-5.8, -4.4, 2.9)]
+    trailer = box(x - 1.2, y, (12.6, 2.5, 2.8), floor=1.1)
+    return [trailer, box(x + 6.5, y, (2.0, 2.4, 3.0), floor=0.3), *axles]
 
 
 def car(x: float, y: float, heading: float) -> Solid:

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from mbga_ros.simulation.layouts import LAYOUTS, Layout
 from mbga_ros.simulation.run import EPOCH, Run, Sweep
+from mbga_ros.simulation.sensors import Sensor
 
 BASE_FRAME, ODOM_FRAME = "base_link", "odom"
 
@@ -20,6 +21,7 @@ _TYPES = get_typestore(Stores.ROS2_HUMBLE)
 _DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
 _STORAGE = {"mcap": StoragePlugin.MCAP, "sqlite3": StoragePlugin.SQLITE3}
 _BAG_VERSION: Final = 8  # the oldest that rosbags writes
+_JOINT_RATE = 100.0  # hertz
 _NEVER = interfaces.QosTime(0, 0)
 _LATCHED = interfaces.Qos(
     interfaces.QosHistory.KEEP_LAST,
@@ -52,16 +54,18 @@ class Record(NamedTuple):
 
 
 def records(run: Run, layout: str | Layout = "ouster") -> Iterator[Record]:
-    """/tf_static, then /tf, the IMU and every sensor's scans in the order that they are sent."""
+    """/tf_static, then wheels, joints, the IMU and scans in the order that they are sent."""
     form = LAYOUTS[layout] if isinstance(layout, str) else layout
-    first = run.span[0] if run.wheels or run.imu else 0.0
-    stated = [(each.frame, each.mount_on_tf) for each in run.sensors]
+    jointed = [each for each in run.sensors if each.on_tf and each.joint_degrees]
+    first = run.span[0] if run.wheels or run.imu or jointed else 0.0
+    stated = [(s.frame, s.mount_on_tf) for s in run.sensors if s.on_tf and s not in jointed]
     if run.imu and run.imu.mount_on_tf is not None:
         stated.append((run.imu.frame, run.imu.mount_on_tf))
-    mounts = [_transform(first, BASE_FRAME, frame, mount) for frame, mount in stated]
-    yield Record(_nanoseconds(first), "/tf_static", _new("tf2_msgs/TFMessage", mounts))
+    if mounts := [_transform(first, run.prefix + BASE_FRAME, *each) for each in stated]:
+        yield Record(_nanoseconds(first), "/tf_static", _new("tf2_msgs/TFMessage", mounts))
     scans = (_scan_record(sweep, form) for sweep in run.sweeps())
-    streams = _wheel_records(run), _imu_records(run), scans
+    joints = (_joint_records(run, sensor) for sensor in jointed)
+    streams = _wheel_records(run), *joints, _imu_records(run), scans
     yield from heapq.merge(*streams, key=lambda record: record.nanoseconds)
 
 
@@ -85,10 +89,42 @@ def write_bag(
 
 def _wheel_records(run: Run) -> Iterator[Record]:
     if run.wheels:
+        frames = run.prefix + ODOM_FRAME, run.prefix + BASE_FRAME
         poses = run.wheel_poses(EPOCH + run.wheel_times)
-        for time, pose in zip(run.wheel_times, poses, strict=True):
-            transforms = [_transform(time, ODOM_FRAME, BASE_FRAME, pose)]
-            yield Record(_nanoseconds(time), "/tf", _new("tf2_msgs/TFMessage", transforms))
+        for time, pose, twist in zip(run.wheel_times, poses, run.wheel_twists, strict=True):
+            if run.wheels.sent_as == "tf":
+                yield _tf_record(time, *frames, pose)
+            elif run.wheels.sent_as == "pose":
+                yield _odometry_record(time, *frames, pose, np.zeros(3))
+            else:
+                yield _odometry_record(time, *frames, np.eye(4), twist)
+
+
+def _joint_records(run: Run, sensor: Sensor) -> Iterator[Record]:
+    times = np.arange(*run.span, 1 / _JOINT_RATE)
+    for time, mount in zip(times, sensor.turned(sensor.mount_on_tf, times), strict=True):
+        yield _tf_record(time, run.prefix + BASE_FRAME, sensor.frame, mount)
+
+
+def _tf_record(time: float, parent: str, child: str, pose: np.ndarray) -> Record:
+    transforms = [_transform(time, parent, child, pose)]
+    return Record(_nanoseconds(time), "/tf", _new("tf2_msgs/TFMessage", transforms))
+
+
+def _odometry_record(
+    time: float, parent: str, child: str, pose: np.ndarray, twist: np.ndarray
+) -> Record:
+    place = _new("geometry_msgs/Pose", _new("geometry_msgs/Point", *pose[:3, 3]), _quaternion(pose))
+    linear = _new("geometry_msgs/Vector3", *twist[:2], 0.0)
+    speed = _new("geometry_msgs/Twist", linear, _new("geometry_msgs/Vector3", 0.0, 0.0, twist[2]))
+    message = _new(
+        "nav_msgs/Odometry",
+        _header(time, parent),
+        child,
+        _new("geometry_msgs/PoseWithCovariance", place, np.zeros(36)),
+        _new("geometry_msgs/TwistWithCovariance", speed, np.zeros(36)),
+    )
+    return Record(_nanoseconds(time), "/odom", message)
 
 
 def _imu_records(run: Run) -> Iterator[Record]:
@@ -109,6 +145,7 @@ def _imu_records(run: Run) -> Iterator[Record]:
 
 
 def _scan_record(sweep: Sweep, layout: Layout) -> Record:
+    layout = layout if sweep.sensor.timed else LAYOUTS["untimed"]
     message = _laser_scan(sweep) if sweep.sensor.rings == 1 else _point_cloud(sweep, layout)
     return Record(_nanoseconds(sweep.end), sweep.sensor.topic, message)
 
@@ -141,7 +178,7 @@ def _laser_scan(sweep: Sweep) -> Any:
         angle_min=sensor.azimuths[0],
         angle_max=sensor.azimuths[-1],
         angle_increment=sensor.azimuths[1] - sensor.azimuths[0],
-        time_increment=sensor.delays[1],
+        time_increment=sensor.delays[1] if sensor.timed else 0.0,
         scan_time=1 / sensor.rate,
         range_min=0.05,
         range_max=sensor.max_range,
@@ -152,9 +189,12 @@ def _laser_scan(sweep: Sweep) -> Any:
 
 def _transform(time: float, parent: str, child: str, pose: np.ndarray) -> Any:
     translation = _new("geometry_msgs/Vector3", *pose[:3, 3])
-    rotation = _new("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
-    transform = _new("geometry_msgs/Transform", translation, rotation)
+    transform = _new("geometry_msgs/Transform", translation, _quaternion(pose))
     return _new("geometry_msgs/TransformStamped", _header(time, parent), child, transform)
+
+
+def _quaternion(pose: np.ndarray) -> Any:
+    return _new("geometry_msgs/Quaternion", *Rotation.from_matrix(pose[:3, :3]).as_quat())
 
 
 def _header(time: float, frame: str) -> Any:

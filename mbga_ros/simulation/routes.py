@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 # Periods in seconds. They share no small multiple, so the motion does not repeat.
@@ -65,6 +65,23 @@ class Track:
         """The (N, 2) positions and (N,) headings this far along."""
         tangent = self._spline(metres, 1)
         return self._spline(metres), np.arctan2(tangent[..., 1], tangent[..., 0])
+
+
+class Timetable(Track):
+    """A track through rows of seconds, x, y and yaw in degrees, to be taken at a speed of 1.
+
+    It is measured in seconds, so it can stop and turn on the spot. It rests at both ends.
+    """
+
+    def __init__(self, *rows: tuple[float, float, float, float]) -> None:
+        table = np.array(rows, dtype=float)
+        self.length = float(table[-1, 0])
+        self._spline = PchipInterpolator(table[:, 0], table[:, 1:])
+
+    def at(self, metres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (N, 2) positions and (N,) headings after this many seconds."""
+        rows = self._spline(np.clip(metres, self._spline.x[0], self.length))
+        return rows[..., :2], np.radians(rows[..., 2])
 
 
 def _lengths_along(line: np.ndarray) -> np.ndarray:
@@ -134,6 +151,8 @@ class Wheels:
     degrees_a_metre: float = 0.1
     noise: float = 0.001  # metres, and radians, of random walk in one metre
     rate: float = 50.0
+    route: Route | None = None  # what they roll, if they spin or skid
+    sent_as: Literal["tf", "pose", "twist"] = "tf"  # the last two alone in an Odometry on /odom
 
     def integrate(self, truth: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The (N, 3) x, y and unwrapped yaw that the wheels report along (N, 4, 4) true poses."""

@@ -4,12 +4,13 @@ import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.mapping.records import Scan
 from mbga_ros.simulation.imu import Imu, ImuSample, Readings
-from mbga_ros.simulation.routes import Route, Wheels, poses_from
+from mbga_ros.simulation.routes import Route, Timetable, Wheels, poses_from
 from mbga_ros.simulation.sensors import Sensor
 from mbga_ros.simulation.world import Solid, World
 
@@ -21,6 +22,20 @@ _MARGIN = 0.2
 _GOLDEN_RATIO = 0.618034
 
 
+class Mover(NamedTuple):
+    """Solids that start and stop together. The timetable shifts them, and its yaw is not used."""
+
+    solids: list[Solid]
+    way: Timetable
+
+    def between(self, start: float, end: float) -> list[Solid]:
+        """Solids at a steady speed that are where these are at both times."""
+        (first, last), _ = self.way.at(np.array([start, end]))
+        speed = (last - first) / (end - start)
+        x, y = first - start * speed
+        return [each._replace(x=each.x + x, y=each.y + y).moving(*speed) for each in self.solids]
+
+
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """Every beam of one turn of a sensor, as (rings, columns) grids."""
@@ -29,6 +44,7 @@ class Sweep:
     start: float  # seconds from the start of the run
     ranges: np.ndarray  # NaN for no return
     intensity: np.ndarray
+    directions: np.ndarray
 
     @property
     def end(self) -> float:
@@ -38,7 +54,7 @@ class Sweep:
     @property
     def points(self) -> np.ndarray:
         """(rings, columns, 3), each in the sensor's frame at the moment that it was measured."""
-        return (self.sensor.directions * self.ranges[..., None]).astype(np.float32)
+        return (self.directions * self.ranges[..., None]).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +69,8 @@ class Run:
     body: tuple[Solid, ...] = ()  # parts of the robot that its sensors see, in the base frame
     seed: int = 0
     imu: Imu | None = None
+    movers: tuple[Mover, ...] = ()
+    prefix: str = ""  # of the base's and the odometry's frames
 
     def truth(self, stamps: np.ndarray) -> np.ndarray:
         """The exact (N, 4, 4) T_world_base at these stamps."""
@@ -89,7 +107,15 @@ class Run:
         if self.wheels is None:
             raise ValueError("this run has no wheel odometry")
         random = np.random.default_rng(self.seed)
-        return self.wheels.integrate(self.route.poses(self.wheel_times), random).T.copy()
+        rolled = (self.wheels.route or self.route).poses(self.wheel_times)
+        return self.wheels.integrate(rolled, random).T.copy()
+
+    @property
+    def wheel_twists(self) -> np.ndarray:
+        """The (N, 3) speeds ahead and to the left, and rate of turn, at `wheel_times`."""
+        east, north, turning = np.gradient(self._wheel_track, self.wheel_times, axis=1)
+        speed = (east + 1j * north) * np.exp(-1j * self._wheel_track[2])
+        return np.column_stack([speed.real, speed.imag, turning])
 
     def schedule(self) -> list[tuple[int, int]]:
         """The sensor's index and the turn's number for every sweep, in the order that they end."""
@@ -105,19 +131,27 @@ class Run:
         """One turn of one sensor. It is the same whichever others have been asked for."""
         sensor = self.sensors[index]
         start = sensor.phase + turn / sensor.rate
-        times = start + sensor.delays
-        poses = self.route.poses(times) @ sensor.mount
-        ranges, hits = self.world.cast(poses, times, sensor.directions, sensor.max_range)
+        times, beams = start + sensor.true_delays, sensor.beams(turn)
+        poses = self.route.poses(times) @ sensor.turned(sensor.mount, times)
+        moved = [s for each in self.movers for s in each.between(start, start + 1 / sensor.rate)]
+        world = self.world.plus(moved) if moved else self.world
+        ranges, hits = world.cast(poses, times, beams, sensor.max_range)
         if self.body:
             ranges = np.minimum(ranges, self._body_ranges[index])
         ranges[np.isinf(ranges) | (sensor.blind[0] <= start < sensor.blind[1])] = np.nan
         random = np.random.default_rng([self.seed, index + 1, turn])
         ranges += sensor.noise * random.standard_normal(ranges.shape)
-        return Sweep(sensor, start, ranges, self._reflectivity[hits])
+        if (veil := sensor.veil) and veil.start <= start < veil.end:
+            near = random.uniform(veil.nearest, veil.farthest, ranges.shape)
+            ranges = np.where(
+                random.random(ranges.shape) < veil.share, np.fmin(near, ranges), ranges
+            )
+        return Sweep(sensor, start, ranges, self._reflectivity[hits], beams)
 
     @cached_property
     def _reflectivity(self) -> np.ndarray:
-        shades = np.arange(1, len(self.world.solids) + 1) * _GOLDEN_RATIO % 1.0
+        count = len(self.world.solids) + sum(len(mover.solids) for mover in self.movers)
+        shades = np.arange(1, count + 1) * _GOLDEN_RATIO % 1.0
         return np.append(np.round(40 + 200 * shades), 20).astype(np.float32)  # the ground is last
 
     @cached_property
@@ -150,13 +184,15 @@ class Run:
     def _scan(self, sweep: Sweep) -> Scan:
         sensor, stamp = sweep.sensor, EPOCH + sweep.start
         returns = np.flatnonzero(np.isfinite(sweep.ranges))
+        is_timed = sensor.timed and sensor.delays.any()
+        (mount,) = sensor.turned(sensor.mount_on_tf, np.array([sweep.start]))
         return Scan(
             points=sweep.points.reshape(-1, 3).take(returns, axis=0),
             stamp=stamp,
-            times=np.tile(sensor.delays, sensor.rings)[returns] if sensor.delays.any() else None,
+            times=np.tile(sensor.delays, sensor.rings)[returns] if is_timed else None,
             intensity=sweep.intensity.take(returns),
             sensor=sensor.topic,
             frame=sensor.frame,
-            mount=sensor.mount_on_tf,
+            mount=mount if sensor.on_tf else None,
             wheels=self.wheel_poses(np.array([stamp]))[0] if self.wheels else None,
         )
