@@ -1,4 +1,4 @@
-"""The shape of a tree's mass around given cells. Unlike a pull, it is tuned for nothing."""
+"""The shape of a tree's mass around given cells. Unlike `associate`, it is tuned for nothing."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import kernel
-from mbga_ros.core.screened import plane
+from mbga_ros.core.screened import fit_plane
 from mbga_ros.core.tree import COUNT, MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
 
 _FLOOR = 1e-4  # of the side squared, on every variance, so that a lone point has an inverse
@@ -50,7 +50,7 @@ def survey(tree: Tree, cells: Cells) -> Survey:
         per = 1 / (s[MASS] * side * side)
         xx, xy, xz = s[XX] * per - mx * mx, s[XY] * per - mx * my, s[XZ] * per - mx * mz
         yy, yz, zz = s[YY] * per - my * my, s[YZ] * per - my * mz, s[ZZ] * per - mz * mz
-        n, thickness, width = plane(
+        n, thickness, width = fit_plane(
             (xx + _FLOOR, xy, xz, yy + _FLOOR, yz, zz + _FLOOR + 4 * planar)
         )
         flat = 1 - (thickness + _NARROWEST**2) / width

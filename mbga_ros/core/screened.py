@@ -12,24 +12,25 @@ from mbga_ros.core.tree import MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell
 
 Spread = tuple[float, float, float, float, float, float]
 
-_EMPTY = 1e-6  # of the feeling cell's mass: what rounding leaves in a shadowed cell
+_EMPTY = 1e-6  # of the moving cell's mass: what rounding leaves in a shadowed cell
 _THINNEST = 0.01  # of the side: no plane is trusted to be thinner
 _NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
 _OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the field
-_OUTLIER = 1.0  # in plane thicknesses: the offset at which a pull has lost half its stiffness
+_OUTLIER = 1.0  # in plane thicknesses: the offset at which the robust weight is a half
 _ROUGHNESS = 0.1  # the share of a plane's variance that more points do not average away
 
 
 class Residuals(NamedTuple):
-    """What each cell feels. All is zero for a cell with no mass in range."""
+    """Each cell's point-to-plane residual. All is zero for a cell with no mass in range."""
 
     dims: int
     normal: np.ndarray  # (N, 3)
     offset: np.ndarray  # from the plane to the cell, along the normal
     weight: np.ndarray  # the reweighted stiffness: the energy is about weight * offset^2 / 2
-    contact: np.ndarray  # 1 on the plane, falling to 0 away from it
+    robust_weight: np.ndarray  # 1 on the plane, falling to 0 away from it
+    kernel_variance: np.ndarray  # the squared offset at which the robust weight is a half
     planarity: np.ndarray  # 1 where the cell and the mass around it form a plane, 0 in a bush
-    source: np.ndarray  # (N, 8) the tree's cells that pull, ended by -1 if fewer
+    source: np.ndarray  # (N, 8) the tree's cells that form the plane, ended by -1 if fewer
     share: np.ndarray  # (N, 8) how far the plane moves when a unit of that cell's mass moves by 1
 
 
@@ -52,7 +53,7 @@ def _times(c: Spread, v: Vector) -> Vector:
 
 
 @kernel
-def plane(c: Spread) -> tuple[Vector, float, float]:
+def fit_plane(c: Spread) -> tuple[Vector, float, float]:
     """A covariance's smallest eigenvector and two smallest eigenvalues, by inverse iteration.
 
     It converges slowly only where those two are alike, and there no normal is wanted.
@@ -75,20 +76,20 @@ def plane(c: Spread) -> tuple[Vector, float, float]:
 
 @kernel
 def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
-    """The pull of a tree's mass on cells in the same frame.
+    """The residuals of cells against a tree's mass in the same frame.
 
     A cell of mass m at x meets the 2^D cells of its own level around it. They are blended into a
     mass M at y: linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the
     normal and variance of the two together, and r = n.(x - y):
 
-        contact = 1 / (1 + r^2 / (outlier^2 v + kernel_scale^2))
-        weight = planarity * contact^2 / (v (1 / m + 1 / M + roughness))
+        robust_weight = 1 / (1 + r^2 / (outlier^2 v + kernel_scale^2))
+        weight = planarity * robust_weight^2 / (v (1 / m + 1 / M + roughness))
 
     `kernel_scale` is how far off the pose may still be. Masses should be about 1 a point.
     """
     count = len(cells.mass)
     normal, offset, weight = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
-    contact, planarity = np.zeros(count), np.zeros(count)
+    robust_weight, kernel_variance, planarity = np.zeros(count), np.zeros(count), np.zeros(count)
     source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
     slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
     origin = (tree.origin[0], tree.origin[1], tree.origin[2])
@@ -133,11 +134,11 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
         for index in range(found):
             share[row, index] *= per_mass
         sx, sy, sz = sx * per_mass, sy * per_mass, sz * per_mass
-        # In units of the side, so that no scale overflows the powers in `plane`.
+        # In units of the side, so that no scale overflows the powers in `fit_plane`.
         mine = max(own / (own + m), _OWN_SHARE)
         theirs, mine = (1 - mine) / side**2, mine / side**2
         spread, floor = cells.spread, _THINNEST**2
-        n, thickness, width = plane(
+        n, thickness, width = fit_plane(
             (
                 theirs * (xx * per_mass - sx * sx) + mine * spread[row, 0] + floor,
                 theirs * (xy * per_mass - sx * sy) + mine * spread[row, 1],
@@ -153,11 +154,24 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
         n = (n[0], n[1], 0.0 if planar else n[2])
         r = dot(n, (x - sx, y - sy, z - sz))
         variance = thickness * side**2
-        near = 1 / (1 + r * r / (_OUTLIER**2 * variance + kernel_scale**2))
+        kernel_variance[row] = _OUTLIER**2 * variance + kernel_scale**2
+        near = 1 / (1 + r * r / kernel_variance[row])
         normal[row, 0], normal[row, 1], normal[row, 2] = n
-        offset[row], contact[row], planarity[row] = r, near, flat
+        offset[row], robust_weight[row], planarity[row] = r, near, flat
         weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
-    return Residuals(tree.dims, normal, offset, weight, contact, planarity, source, share)
+    return Residuals(
+        tree.dims, normal, offset, weight, robust_weight, kernel_variance, planarity, source, share
+    )
+
+
+@inline
+def robust_energy(residuals: Residuals, row: int, offset: float) -> float:
+    """A cell's energy at another offset r from the same plane: k r^2 / (1 + r^2 / s^2) / 2.
+
+    It is the Geman-McClure loss of which `weight` is the reweighting. Only for weight > 0.
+    """
+    stiffness = residuals.weight[row] / residuals.robust_weight[row] ** 2
+    return stiffness * offset**2 / (1 + offset**2 / residuals.kernel_variance[row]) / 2
 
 
 @inline
@@ -165,9 +179,8 @@ def jacobian_row(cells: Cells, residuals: Residuals, row: int, pivot: np.ndarray
     """How a cell's offset changes with a twist about `pivot`: ((x - pivot) x n, n)."""
     centre = cells.centre
     n = (residuals.normal[row, 0], residuals.normal[row, 1], residuals.normal[row, 2])
-    height = (centre[row, 2] - pivot[2]) * (
-        residuals.dims - 2
-    )  # or rounding would tip a plane over
+    # Zero in 2D, or rounding would tip the plane over.
+    height = (centre[row, 2] - pivot[2]) * (residuals.dims - 2)
     return cross((centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height), n) + n
 
 
@@ -175,7 +188,7 @@ def jacobian_row(cells: Cells, residuals: Residuals, row: int, pivot: np.ndarray
 def normal_equations(
     cells: Cells, residuals: Residuals, pivot: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pulls on a rigid body, summed into H = sum w j j^T and g = sum w r j."""
+    """The residuals of a rigid body, summed into H = sum w j j^T and g = sum w r j."""
     hessian, gradient = np.zeros((6, 6)), np.zeros(6)
     for row in range(len(cells.mass)):
         weight = residuals.weight[row]
@@ -191,8 +204,8 @@ def normal_equations(
 @brief
 def overlap(cells: Cells, residuals: Residuals) -> float:
     """The share of the cells' mass that lies on the tree's planes, 0 to 1."""
-    touching = total = 0.0
+    on_planes = total = 0.0
     for row in range(len(cells.mass)):
-        touching += cells.mass[row] * residuals.contact[row] * residuals.planarity[row]
+        on_planes += cells.mass[row] * residuals.robust_weight[row] * residuals.planarity[row]
         total += cells.mass[row]
-    return touching / total if total > 0 else 0.0
+    return on_planes / total if total > 0 else 0.0

@@ -1,6 +1,7 @@
-"""The one solver: reweighted Levenberg-Marquardt, for every potential and any number of bodies.
+"""The one solver: reweighted Levenberg-Marquardt, in its trust-region form.
 
-Kernels reduce all interactions to a small quadratic model, and scipy takes the step on that.
+Kernels reduce all residuals to a small quadratic model, and scipy takes the step on that. The loop
+is ours because associations, and with them the number of residuals, change at every iteration.
 """
 
 import threading
@@ -16,15 +17,21 @@ from scipy.sparse.linalg import splu
 # Of the stiffest direction. Those that nothing holds, such as all bodies together, stay put.
 _LEAST_DAMPING = 1e-11
 _DAMPING_GROWTH = 30.0
+_RADIUS_FACTOR = 2.0  # the trust radius shrinks by it after a refusal, and grows after a success
 _MINPACK = threading.Lock()  # before scipy 1.15 it keeps its callbacks in a global
 
 
 class System(NamedTuple):
-    """The energy near the present state, with the weights frozen: E + g.x + x.H.x / 2."""
+    """The energy near the present state, with the weights frozen: E + g.x + x.H.x / 2.
+
+    `energy_after(step)` is the true robust energy, from the same zero as `energy`, with the
+    associations frozen: else a step could lower it by losing residuals. It must move nothing.
+    """
 
     hessian: Any  # a dense array, or a scipy.sparse matrix for many bodies
     gradient: np.ndarray
     energy: float = 0.0
+    energy_after: Callable[[np.ndarray], float] | None = None  # without it no step is refused
 
 
 class Outcome(NamedTuple):
@@ -33,6 +40,7 @@ class Outcome(NamedTuple):
     converged: bool
     energies: list[float]  # before each step
     system: System  # the last one
+    refused: int = 0  # steps
 
 
 def minimise(
@@ -43,20 +51,30 @@ def minimise(
     tolerance: float,
     iterations: int,
 ) -> Outcome:
-    """Reweight and step, until a step moves nothing by more than `tolerance`.
+    """Linearise and step, until a step moves nothing by more than `tolerance`.
 
-    `scale` is the distance that a unit of each unknown moves the points, and `reach` the longest
-    step, in the norm that it gives, over which one linearisation is trusted.
+    `scale` is the distance that a unit of each unknown moves the points, and `reach` the largest
+    trust radius, in the norm that it gives. A step that raises the energy is refused, and damped
+    until it does not. One within the tolerance is the last, and too short to be worth the test.
     """
-    energies = []
+    energies, radius, refused = [], reach, 0
     for _ in range(iterations):
         system = linearise()
         energies.append(system.energy)
-        step = lm_step(system, scale, reach)
+        while True:
+            step = lm_step(system, scale, radius)
+            scaled = step * scale
+            if max(np.abs(scaled).tolist()) <= tolerance:
+                move(step)
+                return Outcome(True, energies, system, refused)
+            if system.energy_after is None or system.energy_after(step) <= system.energy:
+                break
+            if not np.isfinite(scaled).all():
+                raise FloatingPointError("the energy has no finite gradient")
+            radius, refused = float(np.linalg.norm(scaled)) / _RADIUS_FACTOR, refused + 1
         move(step)
-        if max(np.abs(step * scale).tolist()) <= tolerance:
-            return Outcome(True, energies, system)
-    return Outcome(False, energies, system)
+        radius = min(_RADIUS_FACTOR * radius, reach)
+    return Outcome(False, energies, system, refused)
 
 
 def lm_step(system: System, scale: np.ndarray, reach: float) -> np.ndarray:
@@ -71,7 +89,7 @@ def lm_step(system: System, scale: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _dense_step(hessian: np.ndarray, gradient: np.ndarray, reach: float) -> np.ndarray:
-    """MINPACK's step on the square-root system |R x + z|^2, with H = R^T R and g = R^T z."""
+    """The Cholesky step if it is within reach, or else MINPACK's damped one."""
     size = len(gradient)
     damping = _LEAST_DAMPING * max(hessian.diagonal().tolist())
     while 0 < damping < np.inf:
@@ -85,7 +103,12 @@ def _dense_step(hessian: np.ndarray, gradient: np.ndarray, reach: float) -> np.n
     if undamped @ undamped <= reach**2:
         return undamped  # as MINPACK would, after factorising again
     root = np.triu(root)
-    target = -root @ undamped
+    return minpack_step(root, -root @ undamped, reach)
+
+
+def minpack_step(root: np.ndarray, target: np.ndarray, reach: float) -> np.ndarray:
+    """MINPACK's step on the square-root system |R x + z|^2, with H = R^T R and g = R^T z."""
+    size = len(target)
     with _MINPACK:
         # From zero, `factor` is the trust radius. ftol=1 stops after one step: weights are stale.
         return leastsq(

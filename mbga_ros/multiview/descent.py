@@ -9,10 +9,11 @@ from scipy import sparse
 
 from mbga_ros.core.cells import cut
 from mbga_ros.core.published import HUBER, gravitate
-from mbga_ros.core.solver import Outcome, System
+from mbga_ros.core.solver import Outcome
 from mbga_ros.multiview.ensemble import Ensemble, Pair, both_ways
-from mbga_ros.multiview.point_pairs import match_system
-from mbga_ros.registration.bodies import pair_system, settle_under
+from mbga_ros.multiview.point_pairs import match_term
+from mbga_ros.registration.bodies import solve_poses
+from mbga_ros.registration.terms import Term, plane_term
 
 # In sides: how far off a pose may be as it enters a level, and the step at which the level ends.
 # Then the most iterations.
@@ -81,10 +82,10 @@ class Descent:
         poses = path.poses.copy()
         poses[:, :3, 3] = -np.einsum("lij,lj->li", poses[:, :3, :3], matches.points.mean(1))
 
-        def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
-            return match_system(matches.points, poses, pivots, 1.0, 1.0)
+        def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
+            return match_term(matches.points, poses, pivots, 1.0, 1.0)
 
-        return path.then("matches", *settle_under(forces, cells, poses, 1.0, 1e-5, 100))
+        return path.then("matches", *solve_poses(energy, cells, poses, 1.0, 1e-5, 100))
 
     def _settle(self, path: Path, level: int, pairs: list[Pair], finishing: bool) -> Path:
         ensemble, side, matches = self.ensemble, self.ensemble.side(level), self.matches
@@ -94,26 +95,26 @@ class Descent:
         directed = both_ways(pairs)
         total = sum(cells[a].mass.sum() for a, _ in directed) or 1.0
 
-        def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
+        def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
             self.tick(name)
-            system = pair_system(
+            term = plane_term(
                 ensemble.trees, cells, poses, pivots, directed, kernel_scale * side, lenient=True
             )
-            hessian, gradient = system.hessian, system.gradient
+            hessian = term.hessian
             if not finishing:
                 drag = _DRAG * hessian.diagonal().reshape(-1, 6)[:, 3:].mean(1).repeat(6)
                 hessian = hessian + (sparse.diags if sparse.issparse(hessian) else np.diag)(drag)
-            if matches:
-                stiffness = matches.weight / (_MATCH_WIDTH * side) ** 2
-                springs = match_system(
-                    matches.points, poses, pivots, stiffness, kernel_scale * side
-                )
-                hessian, gradient = springs.hessian + hessian, springs.gradient + gradient
-            # The share of the mass that is not yet in contact.
-            return System(hessian, gradient, 1 + system.energy / total)
+            # The share of the mass that is not yet on planes.
+            term = term._replace(hessian=hessian, misfit=1 + term.misfit / total)
+            if not matches:
+                return term
+            stiffness = matches.weight / (_MATCH_WIDTH * side) ** 2
+            return term.plus(
+                match_term(matches.points, poses, pivots, stiffness, kernel_scale * side)
+            )
 
         return path.then(
-            name, *settle_under(forces, cells, path.poses, side, step * side, iterations)
+            name, *solve_poses(energy, cells, path.poses, side, step * side, iterations)
         )
 
     def _rough(self, body: int, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,10 @@ import numpy as np
 
 from mbga_ros.core.neighbours import nearest
 from mbga_ros.core.poses import inverse, transformed
-from mbga_ros.core.solver import Outcome, System
+from mbga_ros.core.solver import Outcome
 from mbga_ros.multiview.ensemble import Ensemble, Pair, both_ways, spread_rows
-from mbga_ros.registration.bodies import joint_system, settle_under
+from mbga_ros.registration.bodies import solve_poses
+from mbga_ros.registration.terms import Term, joint_term
 
 # A point's gap is its distance to the other set's nearest point, over that to the second nearest.
 _SMALL_GAP, _EXACT_GAP = 0.25, 0.002
@@ -23,30 +24,55 @@ _DRAWN, _DRAWING_ITERATIONS = 2000, 40
 _DRAWING_REACH, _DRAWING_WIDTH = 8.0, 0.5  # in leaves: where the pull ends, and where it is halved
 
 
-def spring_system(
-    here: np.ndarray, there: np.ndarray, weights: np.ndarray, pivots: np.ndarray
-) -> System:
-    """Sum w |here - there|^2 / 2 over points of two bodies, for twists about their two pivots."""
+def point_term(
+    poses: np.ndarray,
+    pivots: np.ndarray,
+    pair: Pair,
+    here: np.ndarray,
+    there: np.ndarray,
+    stiffness: float,
+    scales: np.ndarray | float,
+    lenient: bool,
+) -> tuple[Term, np.ndarray]:
+    """The 12x12 term between points of two bodies, given in the common frame, and its weights.
+
+    The loss of a distance over its scale is Cauchy's if `lenient`, else Geman and McClure's.
+    """
     jacobian = np.empty((len(here), 3, 12))
-    for column, arms, sign in ((0, here - pivots[0], 1), (6, there - pivots[1], -1)):
+    for column, arms, sign in ((0, here - pivots[pair[0]], 1), (6, there - pivots[pair[1]], -1)):
         jacobian[:, :, column : column + 3] = sign * np.cross(arms[:, None], np.eye(3))
         jacobian[:, :, column + 3 : column + 6] = sign * np.eye(3)
-    rows, gaps = jacobian.reshape(-1, 12), (here - there).ravel()
-    weights = np.repeat(weights, 3)
-    weighted = rows.T * weights
-    return System(weighted @ rows, weighted @ gaps, weights @ gaps**2 / 2)
+    rows, gaps = jacobian.reshape(-1, 12), here - there
+    before = scales**2 + np.einsum("ij,ij->i", gaps, gaps)
+    weights = (scales**2 / before) ** (1 if lenient else 2)
+    weighted = rows.T * np.repeat(stiffness * weights, 3)
+
+    def change(others: np.ndarray) -> float:
+        first, second = (others[body] @ inverse(poses[body]) for body in pair)
+        shifts = transformed(first, here) - transformed(second, there) - gaps
+        growth = np.einsum("ij,ij->i", shifts, 2 * gaps + shifts) / before
+        loss = (
+            np.log1p(np.maximum(growth, -1 + 1e-16))
+            if lenient
+            else growth * scales**2 / np.maximum(before * (1 + growth), scales**2)
+        )
+        return stiffness * float(np.sum(scales**2 * loss)) / 2
+
+    misfit = stiffness * float(weights @ (before - scales**2)) / 2
+    return Term(weighted @ rows, weighted @ gaps.ravel(), change, misfit), weights
 
 
-def match_system(
-    matched: np.ndarray, poses: np.ndarray, pivots: np.ndarray, stiffness: float, reach: float
-) -> System:
-    """PoseGraph between the (L, M, 3) matched points, which give way beyond `reach`."""
+def match_term(
+    matched: np.ndarray, poses: np.ndarray, pivots: np.ndarray, stiffness: float, scale: float
+) -> Term:
+    """The distances between the (L, M, 3) matched points, which give way beyond `scale`."""
     placed = [transformed(pose, points) for pose, points in zip(poses, matched, strict=True)]
-    pairs, parts = list(pairwise([*range(len(poses)), 0])), []
-    for a, b in pairs:
-        weights = stiffness / (1 + ((placed[a] - placed[b]) ** 2).sum(1) / reach**2)
-        parts.append(spring_system(placed[a], placed[b], weights, pivots[[a, b]]))
-    return joint_system(len(poses), pairs, parts)
+    pairs = list(pairwise([*range(len(poses)), 0]))
+    parts = [
+        point_term(poses, pivots, (a, b), placed[a], placed[b], stiffness, scale, True)[0]
+        for a, b in pairs
+    ]
+    return joint_term(len(poses), pairs, parts)
 
 
 def join_twins(
@@ -75,57 +101,57 @@ def draw_together(
     """Bring twins within range where no planes can: they pull one way, the rest all ways."""
     directed, width = both_ways(pairs), _DRAWING_WIDTH * ensemble.leaf
 
-    def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
+    def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
         parts = []
         for a, b in directed:
-            here, there, _ = _partners(ensemble, poses, a, b, _DRAWN, _DRAWING_REACH)
-            weights = 1 / (1 + ((here - there) ** 2).sum(1) / width**2)
-            hessian, gradient, energy = spring_system(here, there, weights, pivots[[a, b]])
-            parts.append(System(hessian, gradient, energy / max(weights.sum(), 1e-300)))
-        return joint_system(len(poses), directed, parts)
+            here, there, *_ = _partners(ensemble, poses, a, b, _DRAWN, _DRAWING_REACH)
+            part, weights = point_term(poses, pivots, (a, b), here, there, 1.0, width, True)
+            parts.append(part._replace(misfit=part.misfit / max(weights.sum(), 1e-300)))
+        return joint_term(len(poses), directed, parts)
 
     cells = ensemble.scouts(ensemble.level_of(0.25))
-    return settle_under(forces, cells, poses, 0.25, ensemble.leaf / 500, _DRAWING_ITERATIONS)
+    return solve_poses(energy, cells, poses, 0.25, ensemble.leaf / 500, _DRAWING_ITERATIONS)
 
 
 def _pull_twins(
     ensemble: Ensemble, poses: np.ndarray, pairs: Sequence[Pair], samples: int, iterations: int
 ) -> tuple[np.ndarray, Outcome]:
-    """The energy is the mean gap of the points that pull."""
+    """The misfit is the mean gap of the points that pull."""
     directed = both_ways(pairs)
 
-    def forces(poses: np.ndarray, pivots: np.ndarray) -> System:
+    def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
         parts = []
         for a, b in directed:
-            here, there, gaps = _partners(ensemble, poses, a, b, samples)
+            here, there, gaps, seconds = _partners(ensemble, poses, a, b, samples)
             # Noisy twins have gaps up to about four times that quantile.
             width = max(4 * np.quantile(gaps, _TWIN_QUANTILE), _NARROWEST_GAP) if len(gaps) else 1
-            weights = 1 / (1 + (gaps / min(width, _SMALL_GAP)) ** 2) ** 2
-            part = spring_system(here, there, weights / max(width, _EXACT_GAP), pivots[[a, b]])
+            stiffness, scales = 1 / max(width, _EXACT_GAP), min(width, _SMALL_GAP) * seconds
+            part, weights = point_term(poses, pivots, (a, b), here, there, stiffness, scales, False)
             mean_gap = weights @ gaps / max(weights.sum(), 1e-300)
-            parts.append(part._replace(energy=mean_gap / len(directed)))
-        return joint_system(len(poses), directed, parts)
+            parts.append(part._replace(misfit=mean_gap / len(directed)))
+        return joint_term(len(poses), directed, parts)
 
     # With noise on the twins, the steps end once they are far below it.
     probes = (_partners(ensemble, poses, a, b, _PROBES) for a, b in pairs)
-    distances = np.concatenate([[0.0], *(np.linalg.norm(x - y, axis=1) for x, y, _ in probes)])
+    distances = np.concatenate([[0.0], *(np.linalg.norm(x - y, axis=1) for x, y, *_ in probes)])
     tolerance = max(1e-3 * np.quantile(distances, _TWIN_QUANTILE), _TOLERANCE)
     cells = ensemble.scouts(ensemble.level_of(0.25))
-    return settle_under(forces, cells, poses, 0.25, tolerance, iterations)
+    return solve_poses(energy, cells, poses, 0.25, tolerance, iterations)
 
 
 def _partners(
     ensemble: Ensemble, poses: np.ndarray, a: int, b: int, samples: int, reach: float = 2.0
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Some of a's points and the nearest of b's, in the common frame, and their gaps."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Some of a's points and the nearest of b's, in the common frame; gaps, second distances."""
     own, other = ensemble.indexes[a], ensemble.indexes[b]
     points = own.points[spread_rows(len(own.points), samples)]
     places = transformed(inverse(poses[b]) @ poses[a], points)
     found, distances = nearest(other, places, 2, reach * ensemble.leaf)
     kept = found[:, 0] >= 0
-    gaps = distances[kept, 0] / np.clip(distances[kept, 1], 1e-300, reach * ensemble.leaf)
+    seconds = np.clip(distances[kept, 1], 1e-30, reach * ensemble.leaf)
+    gaps = distances[kept, 0] / seconds
     partners = other.points[found[kept, 0]]
-    return transformed(poses[a], points[kept]), transformed(poses[b], partners), gaps
+    return transformed(poses[a], points[kept]), transformed(poses[b], partners), gaps, seconds
 
 
 def _evidence(ensemble: Ensemble, poses: np.ndarray, pair: Pair) -> tuple[bool, bool]:

@@ -55,5 +55,7 @@ def _facing(cells: Cells, residuals: Residuals, pivot: np.ndarray, twist: np.nda
             for k in range(6):
                 along += j[k] * twist[k]
             if along * along > _FACING**2 * dot(motion, motion):
-                total += cells.mass[row] * residuals.contact[row] * residuals.planarity[row] ** 4
+                total += (
+                    cells.mass[row] * residuals.robust_weight[row] * residuals.planarity[row] ** 4
+                )
     return total

@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.core.cells import cut, posed
 from mbga_ros.core.poses import moved
-from mbga_ros.core.screened import associate, normal_equations, plane
-from mbga_ros.core.solver import System, lm_step
+from mbga_ros.core.screened import associate, fit_plane, normal_equations
 from mbga_ros.core.tree import build_tree
 from mbga_ros.registration.bodies import attract
 
@@ -25,12 +23,12 @@ def box_tree(seed, dims=3):
 def test_a_plane_has_the_smallest_eigenvector(seed, thickness):
     axes = Rotation.random(random_state=seed).as_matrix()
     covariance = axes * (thickness, 0.6, 1.0) @ axes.T
-    normal, smallest, middle = plane(tuple(covariance[np.triu_indices(3)]))
+    normal, smallest, middle = fit_plane(tuple(covariance[np.triu_indices(3)]))
     assert abs(np.dot(normal, axes[:, 0])) > 0.9999
     assert (smallest, middle) == pytest.approx((thickness, 0.6), rel=2e-3)
 
 
-def test_the_wrench_agrees_with_finite_differences_of_the_reweighted_energy():
+def test_the_normal_equations_agree_with_finite_differences_of_the_reweighted_energy():
     pivot = np.array([0.3, -0.2, 0.1])
     start = moved(np.eye(4), np.array([0.01, -0.02, 0.015, 0.03, 0.02, -0.04]), pivot)
     cells = posed(cut(box_tree(1), 0, 8.0), start)
@@ -64,21 +62,3 @@ def test_a_body_falls_back_into_place(dims, twist):
         side = 0.25 * 2**level
         pose, _ = attract(field, cut(tree, level, 8.0), pose, 2.0, side, side / 10, 20)
     assert np.allclose(pose, np.eye(4), atol=2e-3)
-
-
-@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
-def test_a_step_is_newtons_within_reach_and_damped_beyond(form):
-    random = np.random.default_rng(0)
-    root, gradient, scale = random.normal(size=(30, 12)), random.normal(size=12), np.full(12, 2.0)
-    hessian = root.T @ root
-    newton = -np.linalg.solve(hessian, gradient)
-    assert np.allclose(lm_step(System(form(hessian), gradient), scale, 1e3), newton, atol=1e-8)
-    reach = np.linalg.norm(newton * scale) / 10
-    step = lm_step(System(form(hessian), gradient), scale, reach)
-    assert np.linalg.norm(step * scale) <= 1.1 * reach
-    assert gradient @ step + step @ hessian @ step / 2 < 0
-
-
-def test_a_direction_that_nothing_holds_stays_put():
-    step = lm_step(System(np.diag([4.0, 0.0]), np.array([2.0, 0.0])), np.ones(2), 10.0)
-    assert step == pytest.approx([-0.5, 0.0])

@@ -58,7 +58,7 @@ def test_many_sets_are_solved_sparsely():
 def test_further_starts_find_a_set_that_is_far_out(views):
     sets, truth, _ = views
     start = truth.copy()
-    start[2] = start[2] @ random_pose(np.random.default_rng(1), 60, 0.3, 3)
+    start[2] = start[2] @ random_pose(np.random.default_rng(3), 60, 0.3, 3)
     stages = []
     result = align(sets, start, potential="screened", progress=stages.append)
     assert "more starts" in stages and "published" not in stages

@@ -9,12 +9,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from mbga_ros.core.kernels import kernel
-from mbga_ros.core.poses import adjoint, inverse, moved, twist_between, twist_scale
+from mbga_ros.core.poses import adjoint, inverse, twist_between, twist_scale
 from mbga_ros.core.solver import System, minimise
 from mbga_ros.mapping.maps.lengths import ARM
 from mbga_ros.mapping.maps.trajectory import product
+from mbga_ros.registration.terms import Term, stepped
 
-_ITERATIONS = 12
+_ITERATIONS = 40
 _SETTLED = 0.02  # voxels
 # Deviations beyond which an edge's force stops growing (a smooth Huber loss). Where other edges
 # show which one slipped, that one then takes the correction.
@@ -42,10 +43,10 @@ class PoseGraph:
     def optimised(
         self,
         poses: np.ndarray,
-        more: Callable[[np.ndarray], System] | None = None,
+        more: Callable[[np.ndarray], Term] | None = None,
         iterations: int = _ITERATIONS,
     ) -> np.ndarray:
-        """The (N, 4, 4) poses of least energy; the first stays. `more` adds to the system.
+        """The (N, 4, 4) poses of least energy; the first stays. `more` adds to the energy.
 
         Twists are about each submap's origin.
         """
@@ -54,21 +55,34 @@ class PoseGraph:
         unknowns = (6 * self._ends[:, :, None] + np.arange(6)).reshape(-1, 12)
         places = np.repeat(unknowns, 12, axis=1).ravel(), np.tile(unknowns, 12).ravel()
 
+        def squared(misses: np.ndarray) -> np.ndarray:
+            return np.einsum("ni,nij,nj->n", misses, stiffness, misses)
+
+        def energy(misses: np.ndarray) -> float:
+            return _YIELD**2 * float(np.sqrt(1 + squared(misses) / _YIELD**2).sum())
+
+        def after(step: np.ndarray) -> np.ndarray:
+            return stepped(poses, np.append(np.zeros(6), step), poses[:, :3, 3].copy())
+
         def linearise() -> System:
             misses, jacobians = _misses(poses, self._ends, self._measured)
-            strains = np.einsum("ni,nij,nj->n", misses, stiffness, misses)
-            weights = (1 + strains / _YIELD**2) ** -0.5
+            weights = (1 + squared(misses) / _YIELD**2) ** -0.5
             weighted = jacobians.transpose(0, 2, 1) @ stiffness * weights[:, None, None]
             hessian = sparse.csr_matrix(((weighted @ jacobians).ravel(), places), (size, size))
             gradient = np.bincount(unknowns.ravel(), (weighted @ misses[..., None]).ravel(), size)
-            if more is not None:
-                extra = more(poses)
+            extra = None if more is None else more(poses)
+            if extra is not None:
                 hessian, gradient = hessian + extra.hessian, gradient + extra.gradient
-            return System(hessian[6:, 6:], gradient[6:])
+
+            def energy_after(step: np.ndarray) -> float:
+                trial = after(step)
+                own = energy(_misses(trial, self._ends, self._measured)[0])
+                return own if extra is None else own + extra.change(trial)
+
+            return System(hessian[6:, 6:], gradient[6:], energy(misses), energy_after)
 
         def move(step: np.ndarray) -> None:
-            for pose, twist in zip(poses[1:], step.reshape(-1, 6), strict=True):
-                pose[:] = moved(pose, twist, pose[:3, 3].copy())
+            poses[:] = after(step)
 
         scale = np.tile(twist_scale(ARM * self._voxel), len(poses) - 1)
         minimise(linearise, move, scale, math.inf, _SETTLED * self._voxel, iterations)

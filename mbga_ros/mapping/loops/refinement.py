@@ -9,13 +9,12 @@ from scipy import sparse
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse
-from mbga_ros.core.solver import System
 from mbga_ros.mapping.loops.closer import LoopCloser, agrees
 from mbga_ros.mapping.loops.pose_graph import PoseGraph
 from mbga_ros.mapping.loops.shapes import KERNEL_SCALE
 from mbga_ros.mapping.loops.verification import judged, shared
 from mbga_ros.mapping.maps.lengths import OVERLAP
-from mbga_ros.registration.bodies import pair_system
+from mbga_ros.registration.terms import Term, plane_term
 
 _PARTNERS = 4  # the nearest submaps that each is paired with
 _ITERATIONS = 5
@@ -59,16 +58,20 @@ def refined(closer: LoopCloser) -> Refinement:
     to_bodies = sparse.kron(sparse.identity(len(start), format="csr")[owners], np.eye(6), "csr")
     fits = []
 
-    def attraction(poses: np.ndarray) -> System:
+    def attraction(poses: np.ndarray) -> Term:
         kernel_scale = KERNEL_SCALE * trees[0].leaf
-        system = pair_system(
+        term = plane_term(
             trees, cells, poses[owners], poses[owners, :3, 3], both_ways, kernel_scale
         )
-        fits.append(-system.energy)
-        hessian = to_bodies.T @ sparse.csr_matrix(system.hessian) @ to_bodies
-        stiffness = system.hessian.diagonal().reshape(-1, 6)[:, 3 : 3 + trees[0].dims].mean()
+        fits.append(-term.misfit)
+        hessian = to_bodies.T @ sparse.csr_matrix(term.hessian) @ to_bodies
+        stiffness = term.hessian.diagonal().reshape(-1, 6)[:, 3 : 3 + trees[0].dims].mean()
         trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
-        return System(hessian * trust, to_bodies.T @ system.gradient * trust)
+        return Term(
+            hessian * trust,
+            to_bodies.T @ term.gradient * trust,
+            lambda poses: term.change(poses[owners]) * trust,
+        )
 
     poses = graph.optimised(start, attraction, _ITERATIONS)
     attraction(poses)

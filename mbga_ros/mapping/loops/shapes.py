@@ -67,7 +67,7 @@ def shape_of(
     standing = upright[0].copy()
     standing[standing] = seen_through(images, cuts[0].centre[standing], np.eye(4)) == 0
     residuals = associate(tree, samples[0], KERNEL_SCALE * tree.leaf)
-    facing = (residuals.normal.T * residuals.planarity * residuals.contact) @ residuals.normal
+    facing = (residuals.normal.T * residuals.planarity * residuals.robust_weight) @ residuals.normal
     outline, columns = (
         taken(cuts[0], _sample(standing)),
         cuts[0].centre[standing].astype(np.float32),

@@ -72,7 +72,7 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
     dims, voxel = old.tree.dims, old.voxel
     cells = posed(shared(old, new, pose), pose)
     residuals = associate(old.tree, cells, KERNEL_SCALE * old.tree.leaf)
-    held = (residuals.normal.T * residuals.planarity * residuals.contact) @ residuals.normal
+    held = (residuals.normal.T * residuals.planarity * residuals.robust_weight) @ residuals.normal
     planes, all_planes = np.trace(held), np.trace(new.facing)
     if min(planes, all_planes) < _FEWEST_PLANES:
         return Match(pose, isotropic(SUBMAP, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])

@@ -70,12 +70,12 @@ def _facing_sums(cells: Cells, residuals: Residuals) -> tuple[np.ndarray, np.nda
     """Sums of planarity m n n^T, in contact and in range; then the mass in contact, and all."""
     touching, in_range, on_planes, total = np.zeros((3, 3)), np.zeros((3, 3)), 0.0, 0.0
     for row in range(len(cells.mass)):
-        on_planes += cells.mass[row] * residuals.contact[row]
+        on_planes += cells.mass[row] * residuals.robust_weight[row]
         total += cells.mass[row]
         mass = cells.mass[row] * residuals.planarity[row]
         for a in range(3):
             for b in range(3):
                 facing = mass * residuals.normal[row, a] * residuals.normal[row, b]
                 in_range[a, b] += facing
-                touching[a, b] += facing * residuals.contact[row]
+                touching[a, b] += facing * residuals.robust_weight[row]
     return touching, in_range, on_planes, total
