@@ -8,12 +8,15 @@
     # cloud_topics: ["points"]
     # LaserScan topics. [""] means none, since ROS cannot type [].
     scan_topics: [""]
+    # nav_msgs/Odometry, for wheels that are not on TF. Empty: a bag's only one in the odom frame
+    # if TF has no wheels; the node takes none. "none": no topic.
+    odom_topic: ""
 
     # --- Frames, as in REP 105
     map_frame: "map"
     odom_frame: "odom"
-    # The frame whose pose is estimated. Empty: base_link if TF links it to the sensor, else the
-    # first sensor's frame.
+    # The frame whose pose is estimated. Empty: base_link if TF links it to the sensor (in a bag
+    # also a prefixed one, or base_footprint), else the first sensor's frame.
     base_frame: ""
     # False is for feeding a filter: publish no TF, and do not predict from odom -> base.
     publish_tf: true

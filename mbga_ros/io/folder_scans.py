@@ -34,7 +34,7 @@ class FolderScans(Recording):
         paths = scan_files(folder)
         if not paths:
             raise MbgaError(_nothing_in(folder))
-        frames = FrameResolver(TransformBuffer(), parameters, saved)
+        frames = FrameResolver(TransformBuffer(), parameters, saved, [_SENSOR])
         super().__init__([_SENSOR], len(paths), parameters, frames)
         # Files name no frame, so with no mount to apply they are in the base's.
         self._frame = "sensor" if "sensor" in saved else parameters.base_frame or "sensor"

@@ -45,7 +45,8 @@ class Recording(ABC):
 
     def warnings(self) -> list[str]:
         """What was amiss so far, each with its cure."""
-        return self._warnings + [text for each in self._decoders.values() for text in each.warnings]
+        of_scans = [text for each in self._decoders.values() for text in each.warnings]
+        return self._warnings + self.frames.warnings + of_scans
 
     def point_times(self) -> dict[str, str]:
         """How each sensor gives per-point time, in words."""

@@ -11,6 +11,7 @@ from typing import Any
 from mbga_ros.errors import MbgaError
 
 MAX_SENSORS = 64  # far above any rig, and an index fits the `sensor` byte of a fused cloud
+NO_TOPIC = "none"  # turns off an input that would otherwise be chosen for the user
 _FINEST_VOXEL = 0.001  # metres; no range sensor resolves less
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -73,6 +74,8 @@ class Definition:
             if value.strip().lower() not in self.choices:
                 raise self._refuse(value, "one of " + ", ".join(self.choices))
             return value.strip().lower()
+        if self.name.endswith("_topic"):
+            return NO_TOPIC if value.strip().lower() == NO_TOPIC else value.strip()
         # tf2 refuses the leading slash that ROS 1 frames carry.
         return value.strip().lstrip("/") if self.name.endswith("_frame") else value
 
@@ -103,8 +106,8 @@ class Parameters:
     odom_frame: str = _define("odom", "The continuous odometry frame, as in REP 105.")
     base_frame: str = _define(
         "",
-        "The frame whose pose is estimated. Empty: base_link if TF links it to the sensor, "
-        "else the first sensor's frame.",
+        "The frame whose pose is estimated. Empty: base_link if TF links it to the sensor "
+        "(in a bag also a prefixed one, or base_footprint), else the first sensor's frame.",
     )
     window_size: int = _define(4, "How many scans are aligned jointly.", limits=(1, 32))
     voxel_size: float = _define(
@@ -155,6 +158,11 @@ class Parameters:
         live=True,
     )
     threads: int = _define(0, "Threads for the alignment. 0: one a core.", limits=(0, 256))
+    odom_topic: str = _define(
+        "",
+        "Odometry input, for wheels that are not on TF. Empty: a bag's only one in the odom frame "
+        "if TF has no wheels; the node takes none. none: no topic.",
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

@@ -18,6 +18,7 @@ class Scan:
     frame: str = "sensor"
     mount: np.ndarray | None = None  # T_base_sensor; None if the sensor is the base
     wheels: np.ndarray | None = None  # T_odom_base at `stamp`, from wheel odometry
+    wheels_frame: str = ""  # internal: the frame of `wheels`, if nothing links that to the base
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,6 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
-import yaml
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -60,17 +59,20 @@ class _Tf2Store:
 
     def __init__(self) -> None:
         self._buffer = tf2_ros.Buffer()
+        self._links: dict[str, tuple[str, bool]] = {}  # each frame's parent, and whether for good
 
     def insert(self, transform: TransformStamped, static: bool) -> None:
         insert = self._buffer.set_transform_static if static else self._buffer.set_transform
         insert(transform, "mbga")
+        parent, child = transform.header.frame_id.lstrip("/"), transform.child_frame_id.lstrip("/")
+        self._links[child] = parent, static
 
     def clear(self) -> None:
         self._buffer.clear()
+        self._links = {child: link for child, link in self._links.copy().items() if link[1]}
 
-    def frames(self) -> list[str]:
-        links = yaml.load(self._buffer.all_frames_as_yaml(), yaml.BaseLoader) or {}
-        return sorted({*links, *(link["parent"] for link in links.values())})
+    def parents(self) -> dict[str, str]:
+        return {child: parent for child, (parent, _) in self._links.copy().items()}
 
     def lookup(self, target: str, source: str, stamp: float | None) -> Transform | None:
         newest = self._at(target, source, 0.0)

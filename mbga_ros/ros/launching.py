@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,14 @@ _ARGUMENTS = {
     "params_file": "A parameter YAML, like config/mbga.yaml",
     "cloud_topics": "PointCloud2 topics, with commas between; the first is the reference",
     "scan_topics": "LaserScan topics, with commas between",
+    "odom_topic": "An Odometry topic, for wheels that are not on TF",
     "output_dir": "Where the map and the trajectory are saved",
     "namespace": "The node's namespace",
     "use_sim_time": "true: follow /clock",
     "rviz": "true: open RViz",
 }
-_OVERRIDES = ("cloud_topics", "scan_topics", "output_dir", "use_sim_time")
+_OVERRIDES = ("cloud_topics", "scan_topics", "odom_topic", "output_dir", "use_sim_time")
+_CHOOSE_WHEELS = ("odom_topic", "odom_frame", "publish_tf")
 # Saving a large map takes longer than the 5 s after which launch would start to kill.
 _PATIENT = {"sigterm_timeout": "60", "sigkill_timeout": "60"}
 
@@ -78,10 +81,13 @@ def _start_replay(context: LaunchContext) -> list[Node]:
 
     # The player's Python has the bag reader, which this one may lack.
     player = ExecutableInPackage("mbga_replay", _PACKAGE).perform(context)
-    listing = subprocess.run([player, *arguments, "--list"], capture_output=True, text=True)
+    known = [w for n in _CHOOSE_WHEELS if n in parameters for w in ("-p", f"{n}:={parameters[n]}")]
+    listing = subprocess.run([player, *arguments, *known, "--list"], capture_output=True, text=True)
     if listing.returncode:
         raise MbgaError(listing.stderr.strip().rpartition("error: ")[2])
+    sys.stderr.write(listing.stderr)
     parameters |= json.loads(listing.stdout)
+    arguments += ["-p", f"odom_topic:={parameters['odom_topic']}"]
     parameters["use_sim_time"] = given["use_sim_time"] or "true"
     parameters["output_dir"] = parameters.get("output_dir") or _REPLAY_OUTPUT
     return [*_mapper(context, parameters), _ours(context, "mbga_replay", arguments=arguments)]

@@ -4,16 +4,15 @@ import logging
 
 from rclpy.clock import Clock, ClockType, JumpThreshold
 from rclpy.duration import Duration
-from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
-from rclpy.validate_topic_name import validate_topic_name
 from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.warm_up import warm_up
-from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.odometry_input import OdometryInput
+from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
 from mbga_ros.ros.outputs.diagnostics import Diagnostics
 from mbga_ros.ros.outputs.map_output import MapOutput
@@ -28,6 +27,7 @@ from mbga_ros.ros.worker import Worker
 
 _TF_PERIOD, _UPKEEP_PERIOD, _DIAGNOSTICS_PERIOD = 0.05, 0.2, 1.0  # seconds
 _CLOCK_JUMP = Duration(seconds=-0.5)  # less is jitter between two sources of /clock
+_POSES_BEFORE_ADVICE = 5  # wheels on TF may miss the first scans
 _STOP_TIMEOUT = 30.0  # seconds for the worker to align what is queued
 
 _log = logging.getLogger(__name__)
@@ -47,12 +47,13 @@ class MbgaNode(Node):
         parameters = self._settings.current
         mounts = read_extrinsics(parameters.extrinsics_file)
         self._inputs = self._make_inputs(parameters)
+        self._odometry = OdometryInput(self, parameters.odom_topic)
         warm_up()
 
         tree = TfTree(self, will_send=parameters.publish_tf)
         tf = TfOutput(tree, self._settings)
         self._saver = Saver(self._settings)
-        session = Session(parameters, mounts, self._inputs, tree)
+        session = Session(parameters, mounts, self._inputs, self._odometry, tree)
         self._worker = worker = Worker(
             self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
         )
@@ -64,11 +65,12 @@ class MbgaNode(Node):
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self.create_timer(_TF_PERIOD, tf.repeat, clock=steady)
         self.create_timer(_UPKEEP_PERIOD, self._keep_up, clock=steady)
-        self.create_timer(_DIAGNOSTICS_PERIOD, self._diagnostics.publish, clock=steady)
+        self.create_timer(_DIAGNOSTICS_PERIOD, self._report, clock=steady)
         self._clock_watch = self.get_clock().create_jump_callback(
             JumpThreshold(min_forward=None, min_backward=_CLOCK_JUMP, on_clock_change=False),
             post_callback=lambda jump: worker.order(worker.follow_clock_back),
         )
+        self._odometry.match()
         for each in self._inputs:
             each.start(worker.deliver)
         _log.info("Listening to %s.", ", ".join(each.topic for each in self._inputs))
@@ -97,20 +99,22 @@ class MbgaNode(Node):
     def _make_inputs(self, parameters: Parameters) -> list[SensorInput]:
         inputs: dict[str, SensorInput] = {}
         for name in parameters.topics:
-            try:
-                validate_topic_name(name)
-                kind = PointCloud2 if name in parameters.cloud_topics else LaserScan
-                sensor = SensorInput(self, name, kind)
-            except (NameValidationException, RuntimeError) as error:
-                reason = str(error).splitlines()[0].rstrip(":")
-                raise MbgaError(f"{name!r} cannot be subscribed to: {reason}") from None
+            kind = PointCloud2 if name in parameters.cloud_topics else LaserScan
+            sensor = SensorInput(self, name, kind)
             if inputs.setdefault(sensor.topic, sensor) is not sensor:
                 raise MbgaError(f"two of the inputs are both {sensor.topic}; name it once")
         return list(inputs.values())
 
+    def _report(self) -> None:
+        session = self._worker.session
+        if session.poses >= _POSES_BEFORE_ADVICE:
+            self._odometry.advise(has_wheels=session.frames.wheels.is_used)
+        self._diagnostics.publish()
+
     def _keep_up(self) -> None:
         for each in self._inputs:
             each.match()
+        self._odometry.match()
         self._maps.refresh()
         if self._saver.claim_interval(self._worker.session):
             self._worker.order(self._worker.save)

@@ -6,14 +6,20 @@ import logging
 import math
 import signal
 import sys
+from dataclasses import replace
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
 from mbga_ros.io.bags.topics import scan_topics
+from mbga_ros.io.bags.wheel_topic import wheel_topic
+from mbga_ros.io.config.parameter_files import load_parameters
+from mbga_ros.mapping.parameters import NO_TOPIC
 from mbga_ros.ros.main import NO_ROS
 
 _BAD_INPUT = 2
 _INTERRUPTED = 128 + signal.SIGINT
+
+_log = logging.getLogger(__name__)
 
 
 def _rate(text: str) -> float:
@@ -38,6 +44,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TOPIC",
         help="play this scan topic if the bag holds it (default: the bag's only one)",
     )
+    parser.add_argument(
+        "-p",
+        action="append",
+        default=[],
+        dest="assignments",
+        metavar="NAME:=VALUE",
+        help="a parameter of the node's; odom_topic has that topic played too",
+    )
     parser.add_argument("--rate", type=_rate, default=1.0, help="1 is real time")
     parser.add_argument(
         "--list", action="store_true", help="play nothing; print the node's topics as JSON"
@@ -54,16 +68,31 @@ def main() -> int:
     try:
         with Bag(arguments.bag) as bag:
             topics = scan_topics(bag, (), arguments.prefer)
+            parameters = load_parameters(None, arguments.assignments)
+            # A node that was started by hand takes no topic unasked, and would be waited for.
+            if not arguments.list and not parameters.odom_topic:
+                parameters = replace(parameters, odom_topic=NO_TOPIC)
+            wheels = wheel_topic(bag, topics[0], parameters)
+            for warning in wheels.warnings:
+                _log.warning("%s", warning)
             if arguments.list:
                 clouds = [topic for topic in topics if bag.topics[topic].type == CLOUD_TYPE]
                 lasers = [topic for topic in topics if topic not in clouds]
-                print(json.dumps({"cloud_topics": clouds, "scan_topics": lasers}))
+                print(
+                    json.dumps(
+                        {
+                            "cloud_topics": clouds,
+                            "scan_topics": lasers,
+                            "odom_topic": wheels.topic or NO_TOPIC,
+                        }
+                    )
+                )
                 return 0
             try:
                 from mbga_ros.ros.playback.player import replay
             except ImportError as error:
                 raise MbgaError(f"{error}. {NO_ROS}") from None
-            outcome = replay(bag, topics, arguments.rate, words[end:])
+            outcome = replay(bag, topics, arguments.rate, words[end:], odom_topic=wheels.topic)
             print(outcome, *bag.warnings, sep="\n")
     except MbgaError as error:
         text = str(error).replace("with --topic", "with cloud_topics:= or scan_topics:=")

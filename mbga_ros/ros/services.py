@@ -10,7 +10,7 @@ from rclpy.task import Future as ExecutorFuture
 from std_srvs.srv import SetBool, Trigger
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.worker import Worker
 
 

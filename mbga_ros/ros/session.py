@@ -9,11 +9,13 @@ from mbga_ros.errors import ScanError
 from mbga_ros.io.outputs.run_files import RunFacts
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.frames import USUAL_BASE, FrameResolver, Mount
+from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
+from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
 from mbga_ros.mapping.records import Estimate, SensorSummary
 from mbga_ros.ros.inputs.inbox import Arrival
+from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.rewind import Rewind
-from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
 
 # Seconds for which a scan waits for TF: briefly for a transform that is on its way, and longer
@@ -31,10 +33,13 @@ class Session:
         parameters: Parameters,
         mounts: Mapping[str, Mount],
         inputs: Sequence[SensorInput],
+        odometry: OdometryInput,
         tree: TfTree,
     ) -> None:
         topics = [each.topic for each in inputs]
-        self.frames = FrameResolver(tree.source, parameters, mounts, topics[0])
+        self.frames = FrameResolver(
+            tree.source, parameters, mounts, topics, odometry.topic, live=True
+        )
         self.mapper = Mapper(parameters, sensors=topics, background=True)
         self.rewind = Rewind()
         self.number = 1
@@ -43,6 +48,7 @@ class Session:
         self.sensors: list[SensorSummary] = []
         self.folders: set[Path] = set()  # where it has saved; the saver's to change
         self._parameters, self._mounts, self._inputs, self._tree = parameters, mounts, inputs, tree
+        self._odometry = odometry
         self._lags: deque[float] = deque(maxlen=_LAGS_REMEMBERED)
         # TF that is always late is waited for; TF that has stalled must not hold poses up.
         self._patience = _TF_LAG
@@ -50,9 +56,11 @@ class Session:
 
     def successor(self) -> "Session":
         """A new, empty run with the same settings."""
-        successor = Session(self._parameters, self._mounts, self._inputs, self._tree)
+        successor = Session(
+            self._parameters, self._mounts, self._inputs, self._odometry, self._tree
+        )
         successor.number = self.number + 1
-        successor.frames.use_wheels = self.frames.use_wheels
+        successor.frames.wheels.trusts_tf = self.frames.wheels.trusts_tf
         return successor
 
     @property
@@ -63,7 +71,7 @@ class Session:
     def note_lag(self, arrival: Arrival) -> None:
         """Note how far the wheels trail a scan as it arrives. The executor calls this."""
         base = self.frames.base
-        wheels = self._tree.source.lookup(self._parameters.odom_frame, base, None) if base else None
+        wheels = self.frames.wheels.newest(base) if base else None
         if wheels and wheels.stamp is not None:
             self._lags.append(arrival.scan.stamp - wheels.stamp)
             self._patience = min(max(min(self._lags), 0.0) + _TF_JITTER, _TF_LAG)
@@ -75,10 +83,11 @@ class Session:
             return True
         if self.poses:
             is_linked = self.frames.is_linked(scan.frame)
-            return (is_linked and waited > self._patience) or self.frames.is_ready(scan)
+            patience = _TF_LAG if self.frames.awaits_joint(scan) else self._patience
+            return (is_linked and waited > patience) or self.frames.is_ready(scan)
         # The first scan settles the base, and whether odom -> base is ours to publish.
         has_wheels = self._parameters.odom_frame in self._tree.ancestors(scan.frame)
-        if self.frames.is_ready(scan) and (has_wheels or not self.frames.use_wheels):
+        if self.frames.is_ready(scan) and (has_wheels or not self.frames.wheels.trusts_tf):
             return True
         needs_link = bool(self._parameters.base_frame) and not self.frames.is_linked(scan.frame)
         return waited > _TF_LAG and not needs_link and not self._tree.has_other_publishers()
@@ -117,5 +126,9 @@ class Session:
                 for each, before in zip(self._inputs, self._dropped_before, strict=True)
             },
             point_times={each.topic: each.decoder.point_times for each in self._inputs},
-            warnings=[warning for each in self._inputs for warning in each.decoder.warnings],
+            warnings=[
+                *self.frames.warnings,
+                *self._odometry.warnings,
+                *(warning for each in self._inputs for warning in each.decoder.warnings),
+            ],
         )

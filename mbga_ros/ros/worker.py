@@ -8,10 +8,10 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 from mbga_ros.errors import ScanError
-from mbga_ros.mapping.preprocess.frames import USUAL_BASE
+from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
 from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.inbox import Arrival, Inbox
-from mbga_ros.ros.inputs.subscription import SensorInput
+from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
 from mbga_ros.ros.outputs.pose_output import PoseOutput
 from mbga_ros.ros.outputs.saver import Saver
@@ -108,7 +108,7 @@ class Worker:
             self.fail(error)
 
     def _is_ready(self, arrival: Arrival) -> bool:
-        self.session.frames.use_wheels = self._settings.current.publish_tf
+        self.session.frames.wheels.trusts_tf = self._settings.current.publish_tf
         return self.session.is_ready(arrival)
 
     def _process(self, arrival: Arrival) -> None:

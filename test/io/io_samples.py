@@ -74,6 +74,20 @@ def tf(stamp, parent, child, x=0.0):
     return new("tf2_msgs/TFMessage", [link])
 
 
+def odometry(stamp, x=0.0, speed=0.0, parent="odom", child="base_link"):
+    turn = new("geometry_msgs/Quaternion", 0, 0, 0, 1.0)
+    pose = new("geometry_msgs/Pose", new("geometry_msgs/Point", x, 0.0, 0.0), turn)
+    linear, angular = (new("geometry_msgs/Vector3", v, 0.0, 0.0) for v in (speed, 0.0))
+    twist = new("geometry_msgs/Twist", linear, angular)
+    return new(
+        "nav_msgs/Odometry",
+        header(stamp, parent),
+        child,
+        new("geometry_msgs/PoseWithCovariance", pose, np.zeros(36)),
+        new("geometry_msgs/TwistWithCovariance", twist, np.zeros(36)),
+    )
+
+
 def opaque(name):
     return new(name, np.arange(40, dtype=np.uint8))
 

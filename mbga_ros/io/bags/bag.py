@@ -19,6 +19,7 @@ from mbga_ros.io.bags.storage.blocks import RawMessage, Storage, Topic, decompre
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 LASER_TYPE = "sensor_msgs/msg/LaserScan"
+ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
 TF_TYPE = "tf2_msgs/msg/TFMessage"
 _OLD_TF_TYPE = "tf/msg/tfMessage"  # the same bytes under ROS 1's first name for them
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"

@@ -11,15 +11,18 @@ from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
 from mbga_ros.io.bags.storage.blocks import RawMessage
 from mbga_ros.io.bags.topics import absolute, scan_topics, tf_topics
+from mbga_ros.io.bags.wheel_topic import wheel_topic
 from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.odometry_messages import odometry_sample
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.odometry_topic import OdometryTopic
 from mbga_ros.mapping.preprocess.transforms import TransformBuffer
 from mbga_ros.mapping.records import Scan
 
 # A scan is held back while the bag is read on, in nanoseconds on the recorder's clock:
-_HOLD = 1_000_000_000  # for wheel odometry to pass its stamp, and slower sensors to catch up
+_HOLD = 1_000_000_000  # for wheels and joints to pass its sweep, and slower sensors to catch up
 _FIRST_HOLD = 5_000_000_000  # for a mount that is only repeated slowly on /tf
 _HELD_BYTES = 128 << 20  # but never more than this, whatever that clock does
 _STATIC_MESSAGES = 200  # read beforehand; each publisher sends one, or repeats the same
@@ -42,22 +45,27 @@ class BagScans(Recording):
         self._bag = Bag(path)
         try:
             sensors = scan_topics(self._bag, asked, parameters.topics)
+            wheels = wheel_topic(self._bag, sensors[0], parameters)
         except MbgaError:
             self._bag.close()
             raise
         clouds = tuple(name for name in sensors if self._bag.topics[name].type == CLOUD_TYPE)
         lasers = tuple(name for name in sensors if name not in clouds)
         self._transforms = TransformBuffer()
+        self._odometry = OdometryTopic(wheels.topic) if wheels.topic else None
+        odom_topic = wheels.topic or parameters.odom_topic
         super().__init__(
             sensors,
             sum(self._bag.topics[name].count for name in sensors),
-            replace(parameters, cloud_topics=clouds, scan_topics=lasers),
-            FrameResolver(self._transforms, parameters, saved),
+            replace(parameters, cloud_topics=clouds, scan_topics=lasers, odom_topic=odom_topic),
+            FrameResolver(self._transforms, parameters, saved, sensors, self._odometry),
         )
         self._moving, self._static = tf_topics(self._bag, sensors[0])
         self._held: dict[str, deque[_Held]] = {name: deque() for name in sensors}
         self._held_bytes = 0
         self._first_frame = ""
+        for warning in wheels.warnings:
+            self.warn(warning)
         if not asked and parameters.topics != Parameters().topics:
             for name in (name for name in parameters.topics if absolute(name) not in sensors):
                 self.warn(f"The bag has no scans on {name}; mapping {', '.join(sensors)}.")
@@ -72,7 +80,11 @@ class BagScans(Recording):
 
     def scans(self) -> Iterator[Scan | Skipped]:
         self._look_ahead()
-        for message in self._bag.messages([*self.sensors, *self._moving, *self._static]):
+        wheels = [self._odometry.name] if self._odometry else []
+        for message in self._bag.messages([*self.sensors, *self._moving, *self._static, *wheels]):
+            if self._odometry and message.topic in wheels:
+                self._add_odometry(self._odometry, message)
+                continue
             if message.topic not in self._decoders:
                 self._add_transforms(message)
                 continue
@@ -113,6 +125,14 @@ class BagScans(Recording):
         for warning in self._bag.warnings:
             self.warn(warning)
 
+    def _add_odometry(self, topic: OdometryTopic, message: RawMessage) -> None:
+        try:
+            topic.add(odometry_sample(self._bag.deserialize(message), message.received * 1e-9))
+        except ScanError as error:
+            self.warn(f"{message.topic}: skipped an {error}.")
+        except MbgaError as error:
+            self.warn(f"{message.topic}: {error}.")
+
     def _add_transforms(self, message: RawMessage) -> None:
         try:
             transforms = self._bag.deserialize(message).transforms
@@ -148,6 +168,6 @@ class BagScans(Recording):
 
     def _hold(self) -> int:
         if not self._moving:
-            return _HOLD if len(self.sensors) > 1 else 0
+            return _HOLD if len(self.sensors) > 1 or self._odometry else 0
         is_settled = self.frames.base or self.frames.is_linked(self._first_frame)
         return _HOLD if is_settled else _FIRST_HOLD

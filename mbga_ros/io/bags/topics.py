@@ -21,7 +21,7 @@ _DECODERS = {
 
 def scan_topics(bag: Bag, asked: Sequence[str], configured: Sequence[str]) -> list[str]:
     """Those `asked` for; else those `configured` that the bag holds; else its only scan topic."""
-    candidates = [topic for topic in bag.topics.values() if _holds_scans(topic)]
+    candidates = readable_topics(bag, CLOUD_TYPE, LASER_TYPE)
     if not candidates:
         raise MbgaError(_no_scans(bag))
     names = [topic.name for topic in candidates]
@@ -55,9 +55,11 @@ def absolute(name: str) -> str:
     return "/" + name.strip().strip("/")
 
 
-def _holds_scans(topic: Topic) -> bool:
-    is_scan = topic.type in (CLOUD_TYPE, LASER_TYPE)
-    return is_scan and topic.encoding in _ENCODINGS and topic.count > 0
+def readable_topics(bag: Bag, *types: str) -> list[Topic]:
+    """The topics of these types that hold messages."""
+    return [
+        t for t in bag.topics.values() if t.type in types and t.encoding in _ENCODINGS and t.count
+    ]
 
 
 def _listing(topics: Sequence[Topic]) -> str:

@@ -98,7 +98,7 @@ def thin(scan: Scan, points: np.ndarray, scale: Resolution, masses: str) -> Down
         sensor=scan.sensor,
         frame=scan.frame,
         mount=scale.level if scan.mount is None else scale.level @ scan.mount,
-        wheels=None if scan.wheels is None else scan.wheels @ scale.level.T,
+        wheels=None if scan.wheels is None or scan.wheels_frame else scan.wheels @ scale.level.T,
         points=means,
         times=mean_times,
         masses=_masses(masses, counts, brightness),

@@ -64,7 +64,7 @@ def derive_resolution(scan: Scan, points: np.ndarray, parameters: Parameters) ->
         return Resolution(voxel, min_range, max_range, False, level)
     if scan.mount is not None:
         normal = scan.mount[:3, :3] @ normal
-    if scan.wheels is not None:
+    if scan.wheels is not None and not scan.wheels_frame:
         return Resolution(voxel, min_range, max_range, bool(abs(normal[2]) > _MOST_TILT), level)
     if abs(normal[2]) < _LEVEL:
         axis = np.cross(normal * math.copysign(1, normal[2]), (0, 0, 1))

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mbga_ros.errors import MbgaError
 
 _HISTORY = 8192  # samples a link; counted, not timed, so that one wild stamp evicts nothing
-_LONGEST_GAP = 2.0  # seconds; a publisher silent for longer had stopped, so do not interpolate
+LONGEST_GAP = 2.0  # seconds; a publisher silent for longer had stopped, so do not interpolate
 _SAME_TIME = 1e-6  # seconds; what a float keeps of a Unix time
 _UNIT_SLACK = 0.1  # a quaternion typed with two digits is still a rotation
 _FARTHEST = 1e9  # metres; beyond any Earth-fixed frame
@@ -31,8 +32,8 @@ class TransformSource(Protocol):
     def lookup(self, target: str, source: str, stamp: float | None) -> Transform | None:
         """T_target_source at `stamp` (None: the newest), or None if unknown. Never waits."""
 
-    def frames(self) -> list[str]:
-        """Every frame seen so far."""
+    def parents(self) -> dict[str, str]:
+        """The parent of every frame that has one."""
 
 
 def pose_matrix(pose: Sequence[float]) -> np.ndarray:
@@ -52,6 +53,15 @@ def pose_matrix(pose: Sequence[float]) -> np.ndarray:
 def is_rigid(pose: Sequence[float]) -> bool:
     """Whether `x y z qx qy qz qw` is finite and its quaternion is a rotation."""
     return math.hypot(*pose[:3]) < _FARTHEST and abs(math.hypot(*pose[3:]) - 1) < _UNIT_SLACK
+
+
+def arc(twist: np.ndarray) -> np.ndarray:
+    """The step for a steady twist times its duration: linear part first, in the moving frame."""
+    half = Rotation.from_rotvec(twist[3:] / 2).as_matrix()
+    step = np.eye(4)
+    # The chord of an arc points half way through its turn.
+    step[:3, :3], step[:3, 3] = half @ half, half @ twist[:3]
+    return step
 
 
 def blend(a: Sequence[float], b: Sequence[float], share: float) -> list[float]:
@@ -95,7 +105,7 @@ class _Link:
         if self.stamps[after] <= stamp + _SAME_TIME:
             return self.poses[after]
         gap = self.stamps[after] - self.stamps[after - 1]
-        if after == 0 or gap > _LONGEST_GAP:
+        if after == 0 or gap > LONGEST_GAP:
             return None
         share = (stamp - self.stamps[after - 1]) / gap
         return blend(self.poses[after - 1], self.poses[after], share)
@@ -134,10 +144,10 @@ class TransformBuffer:
         with self._lock:
             self._links = {child: link for child, link in self._links.items() if link.static}
 
-    def frames(self) -> list[str]:
-        """Every frame seen so far."""
+    def parents(self) -> dict[str, str]:
+        """The parent of every frame that has one."""
         with self._lock:
-            return sorted({*self._links, *(link.parent for link in self._links.values())})
+            return {child: link.parent for child, link in self._links.items()}
 
     def lookup(self, target: str, source: str, stamp: float | None) -> Transform | None:
         """T_target_source at `stamp` (None: the newest), or None if unknown."""

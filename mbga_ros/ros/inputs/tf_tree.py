@@ -7,6 +7,7 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
 from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.mapping.preprocess.frame_names import lineage
 from mbga_ros.mapping.preprocess.transforms import is_rigid
 from mbga_ros.ros import compat
 from mbga_ros.ros.outputs.convert import to_row
@@ -44,10 +45,7 @@ class TfTree:
 
     def ancestors(self, frame: str) -> list[str]:
         """`frame`, the parent that another node has given it, and so on up to the root."""
-        line = [frame]
-        while (parent := self._parents.get(line[-1])) and parent not in line:
-            line.append(parent)
-        return line
+        return lineage(self._parents, frame)
 
     def has_other_publishers(self) -> bool:
         """Whether anybody else has advertised /tf."""

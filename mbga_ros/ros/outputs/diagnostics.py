@@ -10,7 +10,7 @@ from rclpy.node import Node
 from std_msgs.msg import Header
 
 from mbga_ros.ros.inputs.health import SHED
-from mbga_ros.ros.inputs.subscription import TRANSPORT_CURE, SensorInput
+from mbga_ros.ros.inputs.sensor_input import TRANSPORT_CURE, SensorInput
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.saver import Saver
 from mbga_ros.ros.outputs.sending import send

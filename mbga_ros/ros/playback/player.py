@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.serialization import deserialize_message
@@ -61,13 +62,14 @@ def replay(
     ros_arguments: Sequence[str] = (),
     domain: int | None = None,
     is_alive: Callable[[], bool] = lambda: True,
+    odom_topic: str = "",
 ) -> Outcome:
-    """Play these scan topics and TF to the node of our own namespace. Raises MbgaError."""
+    """Play scans, wheels and TF to the node of our own namespace. Raises MbgaError."""
     make_room_for_clouds()
     signals = SignalHandlerOptions.NO
     rclpy.init(args=list(ros_arguments), domain_id=domain, signal_handler_options=signals)
     try:
-        player = _Player(bag, topics, is_alive)
+        player = _Player(bag, topics, odom_topic, is_alive)
         try:
             player.wait_for_node()
             sent = player.play(rate)
@@ -81,7 +83,9 @@ def replay(
 
 
 class _Player(Node):
-    def __init__(self, bag: Bag, topics: Sequence[str], is_alive: Callable[[], bool]) -> None:
+    def __init__(
+        self, bag: Bag, topics: Sequence[str], odom_topic: str, is_alive: Callable[[], bool]
+    ) -> None:
         super().__init__("mbga_replay")
         self._bag, self._is_alive = bag, is_alive
         self._spinner = SingleThreadedExecutor()
@@ -97,6 +101,8 @@ class _Player(Node):
         moving, static = tf_topics(bag, topics[0]) if TFMessage else ([], [])
         tf = self.create_publisher(TFMessage, "/tf", TF_QOS) if moving else None
         self._outlets: dict[str, Any] = self._scans | dict.fromkeys(moving, tf)
+        if odom_topic:
+            self._outlets[odom_topic] = self.create_publisher(Odometry, odom_topic, TF_QOS)
         if static:
             self._latch(static)
         self._clock_outlet = self.create_publisher(Clock, "/clock", 1)
@@ -113,7 +119,8 @@ class _Player(Node):
             self._spin()
             if time.monotonic() - reminded_at > _REMINDER:
                 reminded_at = time.monotonic()
-                _log.info("Waiting for %s to subscribe to %s.", self._node, ", ".join(self._scans))
+                unheard = [t for t, outlet in self._outlets.items() if not self._is_heard(outlet)]
+                _log.info("Waiting for %s to subscribe to %s.", self._node, ", ".join(unheard))
 
     def play(self, rate: float) -> int:
         """Send each message when it is due, and return the number of scans."""

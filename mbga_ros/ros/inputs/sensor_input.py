@@ -1,26 +1,17 @@
-"""One sensor's subscription: it follows its publisher's reliability, and explains a silence."""
+"""One sensor's subscription: it decodes the scans, and explains a silence."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
 from mbga_ros.ros.inputs.health import SensorHealth
 from mbga_ros.ros.inputs.inbox import Arrival
+from mbga_ros.ros.inputs.matching import MatchedSubscription, resolved
 from mbga_ros.ros.outputs.convert import to_stamp
-
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
-except ImportError:  # Humble
-    from rclpy.qos_event import (  # type: ignore[no-redef]
-        SubscriptionEventCallbacks,
-        UnsupportedEventTypeError,
-    )
 
 TRANSPORT_CURE = (
     "Large best-effort messages get lost in Fast DDS: give the publisher the profile "
@@ -32,20 +23,19 @@ _PARAMETER_OF = {
     "sensor_msgs/msg/LaserScan": "scan_topics",
 }
 
-_log = logging.getLogger(__name__)
-
 
 class SensorInput:
-    """Subscribes to one topic, and hands on its decoded scans."""
+    """Subscribes to one topic, and hands on its decoded scans. Raises MbgaError."""
 
     def __init__(self, node: Node, name: str, kind: type) -> None:
-        self.topic: str = node.resolve_topic_name(name)
+        self.topic = resolved(node, name)
         self.health = SensorHealth(self.topic)
         self.decoder = ScanDecoder(self.topic)
         self.is_paused = False
-        self.is_reliable = True
-        self._node, self._name, self._kind = node, name, kind
-        self._subscription: Any = None
+        self._node, self._kind = node, kind
+        self._subscription = MatchedSubscription(
+            node, name, _DEPTH, self._receive, self.health.report_lost
+        )
         self._undated: tuple[Any, float] | None = None
 
     def start(self, deliver: Callable[[Arrival], None]) -> None:
@@ -54,23 +44,14 @@ class SensorInput:
         self.health.heard_at = time.monotonic()
         self.match()
 
+    @property
+    def is_reliable(self) -> bool:
+        """Whether the subscription is, just now."""
+        return self._subscription.is_reliable
+
     def match(self) -> None:
-        """Be reliable unless a publisher is not: reliable hears nothing from best effort."""
-        offers = [each.qos_profile for each in self._node.get_publishers_info_by_topic(self.topic)]
-        is_reliable = all(offer.reliability != ReliabilityPolicy.BEST_EFFORT for offer in offers)
-        if self._subscription is not None:
-            if is_reliable == self.is_reliable:
-                return
-            self._node.destroy_subscription(self._subscription)
-        self.is_reliable = is_reliable
-        if not is_reliable:
-            _log.info("%s is published best effort, and is subscribed to likewise.", self.topic)
-        try:
-            self._subscribe(
-                message_lost=lambda lost: self.health.report_lost(lost.total_count_change)
-            )
-        except UnsupportedEventTypeError:
-            self._subscribe()
+        """Subscribe as the publisher needs."""
+        self._subscription.match(self._kind)
 
     def explain_silence(self) -> str:
         """Why nothing arrives, as far as the graph shows, and the cure."""
@@ -102,16 +83,6 @@ class SensorInput:
             and not topic.startswith(own)
             and self._node.count_publishers(topic)
         ]
-
-    def _subscribe(self, **events: Any) -> None:
-        policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
-        self._subscription = self._node.create_subscription(
-            self._kind,
-            self._name,
-            self._receive,
-            QoSProfile(depth=_DEPTH, reliability=policy),
-            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False, **events),
-        )
 
     def _receive(self, message: Any) -> None:
         stamp, received = header_stamp(message), self._node.get_clock().now().nanoseconds * 1e-9

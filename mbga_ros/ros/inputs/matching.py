@@ -1,0 +1,77 @@
+"""A subscription that follows its publishers' reliability."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.exceptions import NameValidationException
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.validate_topic_name import validate_topic_name
+
+from mbga_ros.errors import MbgaError
+
+try:
+    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
+except ImportError:  # Humble
+    from rclpy.qos_event import (  # type: ignore[no-redef]
+        SubscriptionEventCallbacks,
+        UnsupportedEventTypeError,
+    )
+
+_log = logging.getLogger(__name__)
+
+
+def resolved(node: Node, name: str) -> str:
+    """A topic's full name, once remapped. Raises MbgaError."""
+    try:
+        validate_topic_name(name)
+        return str(node.resolve_topic_name(name))
+    except (NameValidationException, RuntimeError) as error:
+        reason = str(error).splitlines()[0].rstrip(":")
+        raise MbgaError(f"{name!r} cannot be subscribed to: {reason}") from None
+
+
+class MatchedSubscription:
+    """Subscribes at the first `match`. `on_lost` is told how many messages went missing."""
+
+    def __init__(
+        self,
+        node: Node,
+        name: str,
+        depth: int,
+        receive: Callable[[Any], None],
+        on_lost: Callable[[int], None] = lambda count: None,
+    ) -> None:
+        self.topic = resolved(node, name)
+        self.is_reliable = True
+        self.kind: type | None = None
+        self._node, self._name, self._depth = node, name, depth
+        self._receive, self._on_lost = receive, on_lost
+        self._subscription: Any = None
+
+    def match(self, kind: type) -> None:
+        """Be reliable unless a publisher is not: reliable hears nothing from best effort."""
+        offers = [each.qos_profile for each in self._node.get_publishers_info_by_topic(self.topic)]
+        is_reliable = all(offer.reliability != ReliabilityPolicy.BEST_EFFORT for offer in offers)
+        if self._subscription is not None:
+            if (is_reliable, kind) == (self.is_reliable, self.kind):
+                return
+            self._node.destroy_subscription(self._subscription)
+        self.is_reliable, self.kind = is_reliable, kind
+        if not is_reliable:
+            _log.info("%s is published best effort, and is subscribed to likewise.", self.topic)
+        try:
+            self._subscribe(message_lost=lambda lost: self._on_lost(lost.total_count_change))
+        except UnsupportedEventTypeError:
+            self._subscribe()
+
+    def _subscribe(self, **events: Any) -> None:
+        policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
+        self._subscription = self._node.create_subscription(
+            self.kind,
+            self._name,
+            self._receive,
+            QoSProfile(depth=self._depth, reliability=policy),
+            event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False, **events),
+        )
