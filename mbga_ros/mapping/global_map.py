@@ -37,14 +37,24 @@ class _Job(NamedTuple):
 
 
 class GlobalMap:
-    """Takes the scans that leave the window, in the odometry frame, from one thread at a time."""
+    """Takes the scans that leave the window, in the odometry frame, from one thread at a time.
+
+    The voxels begin at `voxel_size`, and grow with the scans'. `output_voxel` only fuses the cloud
+    that is handed out, and only if it is coarser.
+    """
 
     def __init__(
-        self, voxel_size: float, planar: bool, loop_closure: bool, background: bool
+        self,
+        voxel_size: float,
+        planar: bool,
+        loop_closure: bool,
+        background: bool,
+        output_voxel: float = 0.0,
     ) -> None:
         self._planar, self._background = planar, background
+        self._output_voxel = output_voxel
         self._log = TrajectoryLog()
-        self._open = OpenSubmap(voxel_size, planar, keep_keyframes=loop_closure)
+        self._open = OpenSubmap(voxel_size, planar)
         self._submaps = SubmapCollection(voxel_size)
         self._back_end = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-global-map")
@@ -55,6 +65,8 @@ class GlobalMap:
 
     def add(self, scan: PlacedScan) -> None:
         """Record a scan. If the worker has failed, this raises what it raised."""
+        if scan.voxel > self._open.voxel:
+            self._open.coarsen(scan.voxel)
         if self._open.ends_before(scan):
             self._finish_submap()
         if len(scan.points):
@@ -68,12 +80,13 @@ class GlobalMap:
         """The present state, followed by scans that have not been added yet."""
         while self._background and self._jobs and _has_succeeded(self._jobs[0]):
             self._take_result()
-        loose = [(job.submap.rows, translation(job.submap.origin)) for job in self._jobs]
+        loose = [(job.submap.contents, translation(job.submap.origin)) for job in self._jobs]
         return GlobalMapSnapshot(
             self._submaps,
+            max(self._output_voxel, self._open.voxel, *(scan.voxel for scan in pending)),
             self._planar,
             self._log.steps,
-            [*loose, self._open.part()],
+            [*loose, self._open.so_far()],
             list(pending),
             self._refined,
             list(self._warnings),

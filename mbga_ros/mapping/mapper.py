@@ -160,7 +160,11 @@ class Mapper:
     def _start(self) -> Odometry:
         scale, parameters = self._preprocessor.scale, self._parameters
         self._global_map = GlobalMap(
-            scale.voxel, scale.planar, parameters.loop_closure, self._background
+            scale.voxel,
+            scale.planar,
+            parameters.loop_closure,
+            self._background,
+            parameters.voxel_size,
         )
         self._odometry = Odometry(scale, parameters, self._sensors)
         return self._odometry

@@ -53,10 +53,13 @@ def listing(
 
 
 def placed_scan(departure: FinishedScan, listed: bool) -> PlacedScan:
-    """What the atlas needs of a scan."""
+    """What the global map needs of a scan."""
     member, scan = departure.member, departure.member.scan
-    kept, axes = slice(None if departure.fused else 0), _into_frame(departure.pose)
+    # A sensor under calibration may have been left out for its mount, which spoils its rays too.
+    parked = not (departure.fused or member.lost or member.sensor.calibration)
+    kept, axes = slice(None if departure.fused or parked else 0), _into_frame(departure.pose)
     points = carried(departure.sweep, scan.points[kept], scan.times[kept], scan.stamp)
+    origins = carried(departure.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
     return PlacedScan(
         stamp=scan.given_stamp,
         pose=departure.pose,
@@ -69,7 +72,11 @@ def placed_scan(departure: FinishedScan, listed: bool) -> PlacedScan:
         degenerate=member.degenerate,
         lost=member.lost,
         seconds=member.seconds,
-        viewpoint=scan.mount[:3, 3],
+        voxel=member.layout.scale.voxel,
+        sensor=scan.sensor,
+        origins=origins.astype(np.float32),
+        parked=parked,
+        wheels=scan.wheels,
     )
 
 

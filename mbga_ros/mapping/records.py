@@ -43,7 +43,7 @@ class PlacedScan:
     stamp: float
     pose: np.ndarray  # T_odom_base
     covariance: np.ndarray  # (6, 6) of the step from the last one: x y z rx ry rz, base frame
-    points: np.ndarray  # (N, 3) float32, base frame, about one a voxel; none if lost or parked
+    points: np.ndarray  # (N, 3) float32, base frame, about one a voxel; none if lost
     intensity: np.ndarray | None = None  # (N,) float32
     colour: np.ndarray | None = None  # (N, 3) uint8
     listed: bool = True  # it gets a row in the trajectory
@@ -51,7 +51,18 @@ class PlacedScan:
     degenerate: bool = False
     lost: bool = False
     seconds: float = 0.0
-    viewpoint: np.ndarray | None = None  # (3,) the sensor, in the base frame; None: at its origin
+    voxel: float = 0.0  # of the map from this scan on, unless that is coarser already
+    sensor: str = ""
+    origins: np.ndarray | None = None  # (N, 3) float32, where each beam began; None: at the base
+    parked: bool = False  # the cloud has enough from here, so only its rays count
+    wheels: np.ndarray | None = None  # T_odom_base by the wheels, in their own odometry frame
+
+    @property
+    def viewpoint(self) -> np.ndarray:
+        """(3,) the sensor's mean place during the sweep, in the base frame."""
+        if self.origins is None or not len(self.origins):
+            return np.zeros(3)
+        return self.origins[:: len(self.origins) // 64 + 1].mean(axis=0, dtype=np.float64)
 
 
 @dataclass(frozen=True, eq=False)

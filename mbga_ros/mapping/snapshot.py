@@ -52,7 +52,7 @@ class Snapshot:
             trajectory,
             self.cloud(),
             self._sensors,
-            self._scale.voxel,
+            self._global_map.voxel if len(trajectory.stamps) else self._scale.voxel,
             self._scale.max_range,
             self._global_map.loops,
             self._global_map.refined,

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.poses import inverse
+from mbga_ros.core.poses import inverse, twist_scale
 from mbga_ros.mapping.loops.place_recognition import SAME, Belief, recognise
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import Shape, shape_of
 from mbga_ros.mapping.loops.verification import Match, aligned, conflict
+from mbga_ros.mapping.maps.keyframes import images_of
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP, SUBMAP, isotropic
-from mbga_ros.mapping.maps.range_images import joined, range_images_of
 from mbga_ros.mapping.maps.submap_collection import RECENT, SubmapCollection, is_redundant
 from mbga_ros.mapping.maps.submaps import Submap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch
@@ -56,10 +56,11 @@ class LoopCloser:
 
     def add(self, submap: Submap, steps: np.ndarray) -> SubmapCollection:
         """Take in the next submap; `steps` is the trajectory log up to its end."""
+        if submap.voxel > self._voxel:
+            self._coarsen(submap.voxel)
         new = len(self.submaps.anchors)
         self.submaps = self.submaps.extended(submap)
-        images = range_images_of(submap, self._voxel, self._planar)
-        self.shapes[new] = shape_of(submap.rows, images, self._voxel, self._planar, self._up)
+        self.shapes[new] = self._shape(new, self._up)
         up, inconsistency = self.shapes[new].up, self.shapes[new].inconsistency
         if new:
             self.odometry.append(self._odometry_to(new, steps))
@@ -71,6 +72,22 @@ class LoopCloser:
             self._merge_if_crowded(new, loop_edges)
         self._up, self._inconsistency = up, inconsistency
         return self.submaps
+
+    def _shape(self, index: int, up: np.ndarray | None) -> Shape:
+        contents = self.submaps.contents[index]
+        images = images_of(contents.keyframes, self._voxel)
+        return shape_of(contents.rows, images, self._voxel, self._planar, up)
+
+    def _coarsen(self, voxel: float) -> None:
+        """Make the old submaps like those to come, so that the two can be matched."""
+        self._voxel, poses = voxel, self.submaps.poses
+        graph, scale = PoseGraph(self.odometry + self.matches, voxel), twist_scale(ARM * voxel)
+
+        def is_known(old: int, new: int) -> bool:
+            return bool(graph.covariances(poses, new)[old].diagonal() @ scale**2 < voxel**2)
+
+        self.submaps = self.submaps.coarsened(voxel, is_known)
+        self.shapes = {old: self._shape(old, self.shapes[old].up) for old in self.submaps.contents}
 
     def _odometry_to(self, new: int, steps: np.ndarray) -> Edge:
         first, last = self.submaps.anchors[new - 1 : new + 1]
@@ -186,11 +203,9 @@ class LoopCloser:
         else:
             return
         self.submaps = self.submaps.merged(host, new, pose)
-        old, guest = self.shapes[host], self.shapes.pop(new)
-        rows = self.submaps.rows[host]
-        if len(rows) > _GROWN * old.size:
-            images = joined(old.images, guest.images, pose)
-            self.shapes[host] = shape_of(rows, images, self._voxel, self._planar, old.up)
+        del self.shapes[new]
+        if len(self.submaps.contents[host].rows) > _GROWN * self.shapes[host].size:
+            self.shapes[host] = self._shape(host, self.shapes[host].up)
 
 
 def agrees(match: Match) -> bool:

@@ -6,8 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from mbga_ros.mapping.maps.submap_collection import SubmapCollection
+from mbga_ros.mapping.maps.submaps import Contents
 from mbga_ros.mapping.maps.trajectory import STEP, Stretch, step_of
-from mbga_ros.mapping.maps.voxels import Part, cloud_of, fuse, rows_of
+from mbga_ros.mapping.maps.voxels import cloud_of, fuse, rows_of
 from mbga_ros.mapping.records import Cloud, PlacedScan, Trajectory
 
 _OVERDRAW = 3  # rows read for each point of a capped cloud, since submaps overlap
@@ -19,9 +20,10 @@ class GlobalMapSnapshot:
     """The global map at one moment. Any thread may use it while the global map goes on."""
 
     submaps: SubmapCollection
+    voxel: float  # of the cloud
     planar: bool
     steps: np.ndarray
-    loose: list[Part]  # rows that are not in `submaps` yet, and their poses in the odometry frame
+    loose: list[tuple[Contents, np.ndarray]]  # not in `submaps` yet; poses in the odometry frame
     pending: list[PlacedScan]
     refined: bool
     warnings: list[str]
@@ -48,15 +50,20 @@ class GlobalMapSnapshot:
             poses[last + 1 :] = end @ poses[last + 1 :]
         return Trajectory(*(steps[name][steps["listed"]] for name in _COLUMNS[:-1]))
 
+    def parts(self) -> list[tuple[Contents, np.ndarray]]:
+        """All that has been mapped, in rigid parts, each with its pose in the map."""
+        pending = [(Contents(rows_of(scan)), scan.pose) for scan in self.pending if not scan.parked]
+        correction = self.submaps.correction()
+        loose = [(contents, correction @ pose) for contents, pose in self.loose + pending]
+        return self.submaps.parts() + loose
+
     def cloud(self, max_points: int | None = None) -> Cloud:
         """The map, one point a voxel; or an even sample of it, at a cost to match."""
-        loose = self.loose + [(rows_of(scan), scan.pose) for scan in self.pending]
-        correction = self.submaps.correction()
-        parts = self.submaps.parts() + [(rows, correction @ pose) for rows, pose in loose]
+        parts = [(contents.rows, pose) for contents, pose in self.parts()]
         if max_points:
             stride = 1 + sum(len(rows) for rows, _ in parts) // (_OVERDRAW * max_points)
             parts = [(np.ascontiguousarray(rows[::stride]), pose) for rows, pose in parts]
-        rows = fuse(parts, self.submaps.voxel)
+        rows = fuse(parts, self.voxel)
         if max_points and len(rows) > max_points:
             rows = rows[np.arange(max_points) * len(rows) // max_points]
         return cloud_of(rows)

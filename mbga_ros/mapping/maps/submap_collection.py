@@ -1,12 +1,13 @@
 """The finished submaps and where they lie."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.maps.lengths import SUBMAP
-from mbga_ros.mapping.maps.submaps import Submap, translation
-from mbga_ros.mapping.maps.voxels import Part, VoxelGrid
+from mbga_ros.mapping.maps.submaps import Contents, Submap, translation
 
 _CROWD_RADIUS = 0.7 * SUBMAP  # a second lap is always nearer than this to an anchor of the first
 RECENT = 3  # submaps; to come back to an older one is a revisit
@@ -19,10 +20,10 @@ def is_redundant(new: int, crowd: list[int]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class SubmapCollection:
-    """Never changed, so any thread may read it. A merged submap keeps its pose, and has no rows."""
+    """Never changed, so any thread may read it. A merged submap keeps its pose, but is empty."""
 
     voxel: float
-    rows: dict[int, np.ndarray] = field(default_factory=dict)
+    contents: dict[int, Contents] = field(default_factory=dict)
     anchors: tuple[int, ...] = ()
     origins: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     poses: np.ndarray = field(default_factory=lambda: np.empty((0, 4, 4)))  # T_map_submap
@@ -34,15 +35,16 @@ class SubmapCollection:
             return np.eye(4)
         return self.poses[index] @ translation(-self.origins[index])
 
-    def parts(self) -> list[Part]:
-        return [(rows, self.poses[index]) for index, rows in self.rows.items()]
+    def parts(self) -> list[tuple[Contents, np.ndarray]]:
+        """Each unmerged submap's contents, and their pose in the map."""
+        return [(contents, self.poses[index]) for index, contents in self.contents.items()]
 
     def around(self, index: int, radius: float) -> list[int]:
         """The other unmerged submaps within `radius` voxels of one, the nearest first."""
         distances = np.linalg.norm(self.poses[:, :3, 3] - self.poses[index, :3, 3], axis=1)
         near = np.flatnonzero(distances <= radius * self.voxel)
         near = near[np.argsort(distances[near], kind="stable")]
-        return [other for other in near.tolist() if other != index and other in self.rows]
+        return [other for other in near.tolist() if other != index and other in self.contents]
 
     def crowd(self, index: int) -> list[int]:
         """The submaps that a submap could be merged into, the nearest first."""
@@ -53,20 +55,30 @@ class SubmapCollection:
         pose = self.correction() @ translation(submap.origin)
         return replace(
             self,
-            rows=self.rows | {len(self.anchors): submap.rows},
+            contents=self.contents | {len(self.anchors): submap.contents},
             anchors=(*self.anchors, submap.anchor),
             origins=np.vstack([self.origins, submap.origin]),
             poses=np.concatenate([self.poses, [pose]]),
         )
 
     def merged(self, host: int, guest: int, T_host_guest: np.ndarray) -> "SubmapCollection":
-        """With the guest's voxels averaged into the host's."""
-        rows = dict(self.rows)
-        grid = VoxelGrid(self.voxel, len(rows[host]) + len(rows[guest]))
-        grid.add(rows[host], np.eye(4))
-        grid.add(rows.pop(guest), T_host_guest)
-        rows[host] = grid.rows.copy()
-        return replace(self, rows=rows)
+        """With the guest's contents in the host."""
+        contents = dict(self.contents)
+        contents[host] = contents[host].merged(contents.pop(guest), T_host_guest, self.voxel)
+        return replace(self, contents=contents)
+
+    def coarsened(self, voxel: float, is_known: Callable[[int, int], bool]) -> "SubmapCollection":
+        """With larger voxels, and so with fewer and longer submaps.
+
+        A submap joins an older one in its crowd if `is_known(old, new)` says that they lie right.
+        """
+        contents = {index: each.coarsened(voxel) for index, each in self.contents.items()}
+        result = replace(self, voxel=voxel, contents=contents)
+        for new in contents:
+            hosts = (old for old in result.crowd(new) if old < new and is_known(old, new))
+            if (host := next(hosts, None)) is not None:
+                result = result.merged(host, new, inverse(self.poses[host]) @ self.poses[new])
+        return result
 
 
 class Collector:
@@ -76,6 +88,8 @@ class Collector:
         self._submaps = SubmapCollection(voxel)
 
     def add(self, submap: Submap, steps: np.ndarray) -> SubmapCollection:
+        if submap.voxel > self._submaps.voxel:
+            self._submaps = self._submaps.coarsened(submap.voxel, lambda old, new: True)
         new = len(self._submaps.anchors)
         submaps = self._submaps.extended(submap)
         if is_redundant(new, crowd := submaps.crowd(new)):

@@ -97,5 +97,6 @@ def drive(run, voxel, rate, **sensor_changes):
         keys = np.floor(points / voxel).astype(np.int64) @ (1 << 40, 1 << 20, 1)
         points = points[np.unique(keys, return_index=True)[1]].astype(np.float32)
         placed = np.linalg.inv(truth[0]) @ base if stamp else np.eye(4)
-        scans.append(PlacedScan(stamp, placed, np.eye(6), points, viewpoint=sensor.mount[:3, 3]))
+        origins = np.broadcast_to(sensor.mount[:3, 3].astype(np.float32), points.shape)
+        scans.append(PlacedScan(stamp, placed, np.eye(6), points, origins=origins))
     return Drive(scans, voxel, sensor.rings == 1)

@@ -219,8 +219,8 @@ def test_laps_merge_into_the_submaps_of_the_first(loop_closure):
     laps = drive(scenarios.planar_building(laps=6), 0.05, 2)
     scans = laps.placed() if loop_closure else laps.scans
     two, six = (laps.mapped(scans[: len(scans) * n // 6], loop_closure) for n in (2, 6))
-    assert len(six.submaps.rows) <= 1.25 * len(two.submaps.rows)
-    assert len(six.submaps.rows) < len(six.submaps.anchors) / 3
+    assert len(six.submaps.contents) <= 1.25 * len(two.submaps.contents)
+    assert len(six.submaps.contents) < len(six.submaps.anchors) / 3
     assert laps.ate(six) < 0.01
 
 
@@ -260,3 +260,31 @@ def test_scans_with_no_shape_leave_the_odometry_as_it_is(planar, count):
     global_map.refine()
     np.testing.assert_allclose(global_map.snapshot().trajectory().poses, poses, atol=1e-3)
     assert (len(global_map.snapshot().cloud().points) > 0) == (count > 0)
+
+
+@pytest.mark.parametrize("ladder", [(0.01,), (0.015, 0.03), (0.04,)])
+def test_a_loop_closes_between_what_came_before_and_after_the_voxels_grew(office, ladder):
+    scans = office.placed(**BLIND_OFFICE)
+    sizes = [size for size in ladder for _ in range(60 // len(ladder))]
+    sizes += [office.voxel] * len(scans)
+    scans = [replace(scan, voxel=size) for scan, size in zip(scans, sizes, strict=False)]
+    closed = replace(office, voxel=ladder[0]).mapped(scans)
+    steady = office.mapped(office.placed(**BLIND_OFFICE))
+    assert closed.voxel == office.voxel and office.ate(closed) < 0.03
+    assert any(old < scans[60].stamp < 42 < new for old, new in closed.loops)
+    assert len(closed.submaps.contents) <= len(steady.submaps.contents) + 2
+    assert len(closed.cloud().points) == pytest.approx(len(steady.cloud().points), rel=0.1)
+
+
+@pytest.mark.parametrize("output_voxel", [0.02, 0.2])
+def test_the_output_voxel_only_coarsens_the_cloud(office, output_voxel):
+    scans = office.placed(**BLIND_OFFICE)
+    global_map = GlobalMap(office.voxel, True, True, False, output_voxel)
+    for scan in scans:
+        global_map.add(scan)
+    global_map.refine()
+    snapshot, plain = global_map.snapshot(), office.mapped(scans)
+    assert np.array_equal(snapshot.trajectory().poses, plain.trajectory().poses)
+    assert snapshot.voxel == max(output_voxel, office.voxel)
+    expected = voxels(plain.cloud(), snapshot.voxel)
+    assert len(snapshot.cloud().points) == pytest.approx(expected, rel=0.02)

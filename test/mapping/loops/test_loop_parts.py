@@ -11,7 +11,8 @@ from mbga_ros.mapping.loops import verification as matching
 from mbga_ros.mapping.loops.place_recognition import Belief, recognise
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import shape_of
-from mbga_ros.mapping.maps.range_images import range_images_of, seen_through
+from mbga_ros.mapping.maps.keyframes import images_of
+from mbga_ros.mapping.maps.range_images import seen_through
 from mbga_ros.mapping.maps.submaps import OpenSubmap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch, TrajectoryLog
 from mbga_ros.mapping.maps.voxels import fuse
@@ -38,12 +39,14 @@ def steps_of(scans):
 
 def shape_from(scans, voxel, planar, T_odom_world):
     """The shape of some scans in another odometry frame, and its T_world_submap."""
-    submap = OpenSubmap(voxel, planar, keep_keyframes=True)
+    submap = OpenSubmap(voxel, planar)
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
         submap.add(scan, row)
     finished = submap.finished(steps_of(scans))
-    shape = shape_of(finished.rows, range_images_of(finished, voxel, planar), voxel, planar, None)
+    shape = shape_of(
+        finished.contents.rows, images_of(finished.contents.keyframes, voxel), voxel, planar, None
+    )
     return shape, inverse(T_odom_world) @ translation(finished.origin)
 
 
