@@ -1,5 +1,6 @@
 """Cuts through a tree: the cells that stand for a set, so that iterations touch no points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from mbga_ros.core.kernels import brief
 from mbga_ros.core.tree import COUNT, MASS, TAG, XX, Tree, X, level_of
 
 _PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))  # the order of `Cells.spread`
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Cells(NamedTuple):
@@ -72,3 +74,11 @@ def posed(cells: Cells, pose: np.ndarray) -> Cells:
                 half[a, 0] * pose[b, 0] + half[a, 1] * pose[b, 1] + half[a, 2] * pose[b, 2]
             )
     return Cells(centre, spread, cells.mass, cells.level, cells.tag)
+
+
+def spread_rows(total: int, most: int) -> np.ndarray:
+    """At most so many of `total` rows, evenly but in step with no period of the data."""
+    if total <= most:
+        return np.arange(total)
+    steps = np.arange(most)
+    return ((steps + steps * _GOLDEN_RATIO % 1) * total / most).astype(np.int64)

@@ -10,8 +10,10 @@ from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.planes import Survey, survey
 from mbga_ros.core.poses import inverse, transformed, twist_scale
 from mbga_ros.core.tree import Tree
-from mbga_ros.multiview.ensemble import Ensemble, Pair, both_ways
+from mbga_ros.multiview.ensemble import Ensemble, both_ways
 from mbga_ros.registration.bodies import extent
+from mbga_ros.registration.fitness import shares_by_direction
+from mbga_ros.registration.terms import Pair
 
 _BEST_JUDGED = 0.125  # in radii: larger cells are poor at telling a fit from a near miss
 _COARSEST = 0.5  # but only they show the planes of a very noisy set
@@ -112,7 +114,7 @@ class Judge:
         held, felt = (stiffness / scale / scale[:, None])[:, free][:, :, free]
         # A direction that next to nothing feels takes the agreement of the whole.
         little = 1e-3 * np.eye(len(free))
-        agreement = eigvalsh(held + on * little, felt + (near + 1e-12) * little)[0]
+        agreement = shares_by_direction(held + on * little, felt + (near + 1e-12) * little)[0][0]
         return Contact(on, near, agreement, eigvalsh(held)[0])
 
     def _stiffness(self, poses: np.ndarray, a: int, b: int, pivot: np.ndarray) -> np.ndarray:

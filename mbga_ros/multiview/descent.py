@@ -10,10 +10,10 @@ from scipy import sparse
 from mbga_ros.core.cells import cut
 from mbga_ros.core.published import HUBER, gravitate
 from mbga_ros.core.solver import Outcome
-from mbga_ros.multiview.ensemble import Ensemble, Pair, both_ways
+from mbga_ros.multiview.ensemble import Ensemble, both_ways
 from mbga_ros.multiview.point_pairs import match_term
 from mbga_ros.registration.bodies import solve_poses
-from mbga_ros.registration.terms import Term, plane_term
+from mbga_ros.registration.terms import Pair, Term, plane_term
 
 # In sides: how far off a pose may be as it enters a level, and the step at which the level ends.
 # Then the most iterations.

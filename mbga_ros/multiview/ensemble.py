@@ -7,19 +7,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from mbga_ros.core.cells import Cells, cut
+from mbga_ros.core.cells import Cells, cut, spread_rows
 from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.neighbours import Index, build_index, leaf_side
 from mbga_ros.core.poses import transformed
-
-Pair = tuple[int, int]
+from mbga_ros.registration.terms import Pair
 
 _CROWD = 8  # fewer points show no plane, so their cell is not opened
 _DENSE_SHARE = 0.25  # the densest part of a set, which may be more crowded than that in a leaf
 _LARGEST_SIDE = 8.0  # in radii, so that a search for neighbours can cover a whole set
 _COARSEST_LEAF = 0.25
 _MOST_SCOUTS = 1500  # for each set
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _PARTNERS = 8  # for each set; more pairs cost time and add little
 
 
@@ -80,14 +78,6 @@ class Ensemble:
         return [
             (a, b) for a, b in np.argwhere(np.triu((chosen | chosen.T) & (shared > 0))).tolist()
         ]
-
-
-def spread_rows(total: int, most: int) -> np.ndarray:
-    """At most so many of `total` rows, evenly but in step with no period of the data."""
-    if total <= most:
-        return np.arange(total)
-    steps = np.arange(most)
-    return ((steps + steps * _GOLDEN_RATIO % 1) * total / most).astype(np.int64)
 
 
 def _thinned(cells: Cells) -> Cells:

@@ -5,12 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.neighbours import nearest
 from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.core.solver import Outcome
-from mbga_ros.multiview.ensemble import Ensemble, Pair, both_ways, spread_rows
+from mbga_ros.multiview.ensemble import Ensemble, both_ways
 from mbga_ros.registration.bodies import solve_poses
-from mbga_ros.registration.terms import Term, joint_term
+from mbga_ros.registration.terms import Pair, Term, joint_term
 
 # A point's gap is its distance to the other set's nearest point, over that to the second nearest.
 _SMALL_GAP, _EXACT_GAP = 0.25, 0.002

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.neighbours import nearest
 from mbga_ros.core.poses import inverse, transformed
-from mbga_ros.multiview.ensemble import Ensemble, both_ways, spread_rows
+from mbga_ros.multiview.ensemble import Ensemble, both_ways
 from mbga_ros.multiview.scene import Scene
 
 _SAMPLES = 2000  # for each set: the overlap is then good to 0.01

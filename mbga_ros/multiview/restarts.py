@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.poses import transformed
 from mbga_ros.multiview.agreement import Contact, Judge
 from mbga_ros.multiview.descent import Descent, Path
-from mbga_ros.multiview.ensemble import Ensemble, spread_rows
-from mbga_ros.multiview.votes import voted_starts
+from mbga_ros.multiview.ensemble import Ensemble
+from mbga_ros.registration.plane_votes import VOTING_SIDE, voted_starts
 
 _MEMBERS = 4  # of each group, those nearest to the other, stand for it
 _MOST_POINTS = 30_000  # of those together: their planes need no more
@@ -51,7 +52,9 @@ def refit(
         if with_published:
             rough = two.published(Path(np.array([np.eye(4), given]))).poses
             yield np.linalg.inv(rough[0]) @ rough[1], 0.25, False
-        for rank, pose in enumerate(voted_starts(two.ensemble, given, _VOTED_STARTS)):
+        voters = two.ensemble.scouts(two.ensemble.level_of(VOTING_SIDE))
+        target, source = zip(two.ensemble.trees, voters, strict=True)
+        for rank, pose in enumerate(voted_starts(target, source, given, _VOTED_STARTS)):
             yield pose, 0.25 if rank % 2 else 0.125, True
 
     best: tuple[Contact, np.ndarray] | None = None

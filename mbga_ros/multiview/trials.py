@@ -8,9 +8,10 @@ import numpy as np
 
 from mbga_ros.multiview.agreement import Contact, Judge
 from mbga_ros.multiview.descent import Descent, Path
-from mbga_ros.multiview.ensemble import Pair, groups_of
+from mbga_ros.multiview.ensemble import groups_of
 from mbga_ros.multiview.point_pairs import draw_together, join_twins
 from mbga_ros.multiview.restarts import refit
+from mbga_ros.registration.terms import Pair
 
 # The side of the first cells, in radii.
 _NARROW, _AFTER_ROUGH, _WIDE = 0.125, 0.25, (0.5, 1.0)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.poses import inverse, twist_between, twist_scale
-from mbga_ros.mapping.loops.place_descriptors import heading_of, headings, likeness, placements
 from mbga_ros.mapping.loops.shapes import Shape
 from mbga_ros.mapping.loops.verification import Match, aligned
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP
+from mbga_ros.registration.place_descriptors import heading_of, headings, likeness, placements
 
 GATE = 3.5  # deviations that a correction may amount to
 SAME = 6.0  # voxels: two poses of a submap that are closer are one answer

@@ -9,8 +9,8 @@ import numpy as np
 from mbga_ros.core.cells import Cells, cut
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree, build_tree, pruned
-from mbga_ros.mapping.loops.place_descriptors import PlaceDescriptor, sketch_of
 from mbga_ros.mapping.maps.range_images import RangeImages, seen_through, sides
+from mbga_ros.registration.place_descriptors import PlaceDescriptor, sketch_of
 
 LEVELS = 3
 KERNEL_SCALE = 0.15  # of a cell's side: how far off a plane may be, and still count

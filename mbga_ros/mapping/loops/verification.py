@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.poses import inverse
@@ -11,7 +10,8 @@ from mbga_ros.core.screened import associate, normal_equations
 from mbga_ros.mapping.loops.shapes import KERNEL_SCALE, LEVELS, Shape, taken
 from mbga_ros.mapping.maps.lengths import ARM, SUBMAP, isotropic
 from mbga_ros.mapping.maps.range_images import seen_through, sides
-from mbga_ros.registration.bodies import attract
+from mbga_ros.registration.coarse_to_fine import Prior, Source, coarse_to_fine
+from mbga_ros.registration.fitness import normal_scatter, shares_by_direction
 
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all planes that seems to face any direction, from noisy normals
@@ -34,19 +34,25 @@ class Match(NamedTuple):
 
 
 def aligned(old: Shape, new: Shape, guess: np.ndarray, error: float) -> Match:
-    """Let `new` settle in the field of `old`, from a T_old_new that may be `error` voxels off."""
-    pose, radius = guess.copy(), ARM * old.voxel
-    plane = _out_of_plane(old)
-    for level in reversed(range(LEVELS)):
-        side = old.tree.leaf * 2**level
-        if level and side > error * old.voxel:
-            continue
+    """Register `new` to `old`, from a T_old_new that may be `error` voxels off."""
+
+    def select(level: int, pose: np.ndarray) -> Cells | None:
         cells = shared(old, new, pose, level)
-        if len(cells.mass) < _FEWEST_PLANES:
-            continue
-        pose, _ = attract(
-            old.tree, cells, pose, radius, side, KERNEL_SCALE * side, _ITERATIONS, plane, guess
-        )
+        return cells if len(cells.mass) >= _FEWEST_PLANES else None
+
+    top = sum(old.tree.leaf * 2**level <= error * old.voxel for level in range(1, LEVELS))
+    source, prior = Source(new.cuts.__getitem__, ARM * old.voxel), Prior(guess, _out_of_plane(old))
+    pose = coarse_to_fine(
+        old.tree,
+        source,
+        guess.copy(),
+        top,
+        0,
+        prior,
+        kernel_scale=KERNEL_SCALE,
+        iterations=_ITERATIONS,
+        select=select,
+    )
     match = judged(old, new, pose)
     pose[:3, 3] += match.free.T @ match.free @ (guess - pose)[:3, 3]
     return match._replace(pose=pose)
@@ -72,14 +78,14 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
     dims, voxel = old.tree.dims, old.voxel
     cells = posed(shared(old, new, pose), pose)
     residuals = associate(old.tree, cells, KERNEL_SCALE * old.tree.leaf)
-    held = (residuals.normal.T * residuals.planarity * residuals.robust_weight) @ residuals.normal
+    held, _ = normal_scatter(residuals, np.ones(len(cells.mass)))
     planes, all_planes = np.trace(held), np.trace(new.facing)
     if min(planes, all_planes) < _FEWEST_PLANES:
         return Match(pose, isotropic(SUBMAP, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])
     facing = pose[:3, :3] @ new.facing @ pose[:3, :3].T + _NOISE * all_planes * np.eye(3)
     firm = (held - _NOISE / 2 * planes * np.eye(3))[:dims, :dims]
-    grips, directions = linalg.eigh(firm, facing[:dims, :dims], check_finite=False)
-    free = np.linalg.qr(directions)[0].T[grips < _FREE] @ np.eye(3)[:dims]
+    grips, directions = shares_by_direction(firm, facing[:dims, :dims])
+    free = directions[grips < _FREE] @ np.eye(3)[:dims]
     hessian, _ = normal_equations(cells, residuals, pose[:3, 3].copy())
     disputed = conflict(old, new, pose)
     covariance = _covariance(hessian + _out_of_plane(old), free, voxel)

@@ -1,4 +1,4 @@
-"""Promising starts for one set on another, by a vote of their planes."""
+"""Starts for a global search with no known up, by a vote of two bodies' planes."""
 
 from itertools import product
 from typing import NamedTuple
@@ -7,8 +7,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.spatial.transform import Rotation
 
+from mbga_ros.core.cells import Cells, spread_rows
 from mbga_ros.core.planes import survey
-from mbga_ros.multiview.ensemble import Ensemble, spread_rows
+from mbga_ros.core.tree import Tree
+from mbga_ros.registration.global_search import Candidate, distinct
 
 # No further: rooms and made things are so symmetric that a quarter turn often fits as well.
 _WIDEST_TURN = np.radians(65.0)
@@ -16,7 +18,7 @@ _TURN_STEP = {2: np.radians(4.0), 3: np.radians(16.0)}
 _LONGEST_SHIFT = 1.5  # in radii, along each axis
 _BIN = {2: 0.04, 3: 0.1}  # in radii; a peak is two bins wide
 _DISTINCT = {2: 0.2, 3: 0.45}  # between two pose matrices; closer starts end in one place
-_SIDE = 0.125
+VOTING_SIDE = 0.125  # in radii, of the cells that vote
 _VOTERS = 300  # for each set
 _LEAST_PLANARITY = 0.6
 
@@ -27,14 +29,17 @@ class _Voters(NamedTuple):
     weights: np.ndarray
 
 
-def voted_starts(two: Ensemble, given: np.ndarray, count: int) -> list[np.ndarray]:
-    """Poses near `given` for the second set in the frame of the first, the most promising first.
+def voted_starts(
+    target: tuple[Tree, Cells], source: tuple[Tree, Cells], given: np.ndarray, count: int
+) -> list[np.ndarray]:
+    """T_target_source near `given` for bodies of radius about 1, the most promising first.
 
     Under each of a grid of turns, every two planes that face alike vote for the shift between them.
     """
-    dims, step = two.dims, _TURN_STEP[two.dims]
+    dims = target[0].dims
+    step = _TURN_STEP[dims]
     alike, width = np.cos(max(step, np.radians(10.0))), _BIN[dims]
-    fixed, loose = _voters(two, 0, alike), _voters(two, 1, alike)
+    fixed, loose = _voters(*target, alike), _voters(*source, alike)
     bins = (round(2 * _LONGEST_SHIFT / width),) * dims
     peaks = []
     for turn in _turns(dims, step) @ given[:3, :3]:
@@ -48,19 +53,14 @@ def voted_starts(two: Ensemble, given: np.ndarray, count: int) -> list[np.ndarra
         pose = given.copy()
         pose[:3, :3] = turn
         pose[:dims, 3] += width * np.array(np.unravel_index(votes.argmax(), bins)) - _LONGEST_SHIFT
-        peaks.append((votes.max(), pose))
-    starts: list[np.ndarray] = []
-    for votes, pose in sorted(peaks, key=lambda peak: -peak[0]):
-        is_new = all(np.linalg.norm(pose - other) > _DISTINCT[dims] for other in starts)
-        if votes > 0 and is_new and len(starts) < count:
-            starts.append(pose)
-    return starts
+        if votes.max() > 0:
+            peaks.append(Candidate(votes.max(), pose))
+    return distinct(peaks, count, lambda a, b: bool(np.linalg.norm(a - b) <= _DISTINCT[dims]))
 
 
-def _voters(two: Ensemble, body: int, alike: float) -> _Voters:
+def _voters(tree: Tree, cells: Cells, alike: float) -> _Voters:
     """Planes, weighted by how rare their direction is: a floor agrees with any shift along it."""
-    cells = two.scouts(two.level_of(_SIDE))[body]
-    planes = survey(two.trees[body], cells)
+    planes = survey(tree, cells)
     rows = np.flatnonzero(planes.planarity > _LEAST_PLANARITY)
     rows = rows[spread_rows(len(rows), _VOTERS)]
     normals = planes.normal[rows]

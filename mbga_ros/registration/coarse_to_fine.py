@@ -1,0 +1,82 @@
+"""Registering one rigid body to a tree that does not move, from wide cells down to fine ones.
+
+Every pose is T_target_source, and twists are about the source's origin, in the target's axes.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.cells import Cells
+from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.core.tree import Tree
+from mbga_ros.registration.bodies import attract
+
+_WIDEST = 0.45  # of the source's radius: larger cells show no planes
+
+
+class Prior(NamedTuple):
+    """A Gaussian belief about a pose."""
+
+    pose: np.ndarray
+    information: np.ndarray  # (6, 6)
+
+
+class Source(NamedTuple):
+    """The body that moves. Its levels are those of the target's tree."""
+
+    cells: Callable[[int], Cells]  # none finer than a level, in its own frame; asked for often
+    radius: float  # how far its points typically lie from its origin
+
+    def distance(self, start: np.ndarray, end: np.ndarray) -> float:
+        """How far its points move from one pose to the other."""
+        twist = twist_between(start, end) * twist_scale(self.radius)
+        return math.sqrt(twist @ twist)
+
+    def prior(self, pose: np.ndarray, distance: float) -> Prior:
+        """The belief that its points lie within about `distance` of where `pose` has them."""
+        return Prior(pose, np.diag(twist_scale(self.radius) ** 2) / distance**2)
+
+
+def level_for(target: Tree, source: Source, distance: float = math.inf) -> int:
+    """The level, from 1 up, that captures an error of `distance`, or the widest with planes."""
+    sides = min(distance, _WIDEST * source.radius) / target.leaf
+    return min(max(math.ceil(math.log2(max(sides, 1)) - 0.5), 1), target.levels - 1)
+
+
+def coarse_to_fine(
+    target: Tree,
+    source: Source,
+    pose: np.ndarray,
+    top: int,
+    bottom: int,
+    prior: Prior | None = None,
+    *,
+    kernel_scale: float = 0.2,
+    iterations: int = 4,
+    select: Callable[[int, np.ndarray], Cells | None] | None = None,
+) -> np.ndarray:
+    """Minimise the screened potential on each level from `top` to `bottom`, starting at `pose`.
+
+    `kernel_scale` is in the level's sides, and `iterations` is for each level. `select(level,
+    pose)` may choose the cells that take part in a level, or skip it with None.
+    """
+    rest, information = prior or (None, None)
+    for level in range(top, bottom - 1, -1):
+        cells = source.cells(level) if select is None else select(level, pose)
+        if cells is not None:
+            side = target.leaf * 2**level
+            pose, _ = attract(
+                target,
+                cells,
+                pose,
+                source.radius,
+                side,
+                kernel_scale * side,
+                iterations,
+                information,
+                rest,
+            )
+    return pose
