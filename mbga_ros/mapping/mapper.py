@@ -12,10 +12,11 @@ from mbga_ros.core.kernels import Backlog, set_threads
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping import output
 from mbga_ros.mapping.estimator.spline import Sweep
+from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.odometry.active_scans import FinishedScan
+from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
-from mbga_ros.mapping.odometry.step import Odometry
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
@@ -23,7 +24,7 @@ from mbga_ros.mapping.preprocess.stamp_checks import StampCheck
 from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
 from mbga_ros.mapping.snapshot import LOST, Snapshot
 
-_FUSING_LAG = 3  # scans by which the atlas may fall behind, so that its hiccups hold up no pose
+_FUSING_LAG = 3  # scans by which the map may fall behind, so that its hiccups hold up no pose
 
 _log = logging.getLogger(__name__)
 
@@ -73,43 +74,44 @@ class Mapper:
         began = time.perf_counter()
         if self._finished:
             raise MbgaError("this run is finished; make a new Mapper for further scans")
-        prepared = scan if isinstance(scan, DownsampledScan) else self.prepare(scan)
+        downsampled = scan if isinstance(scan, DownsampledScan) else self.prepare(scan)
         odometry = self._odometry or self._start()
-        sensor = self._sensors.get(prepared.sensor) or Sensor(prepared.sensor)
+        sensor = self._sensors.get(downsampled.sensor) or Sensor(downsampled.sensor)
         is_alone = self._sensors.keys() <= {sensor.name}
-        self._stamp_check.check(prepared, sensor, -math.inf if is_alone else odometry.earliest)
+        earliest = -math.inf if is_alone else odometry.earliest
+        self._stamp_check.check(downsampled, sensor.stamps, earliest)
         self._sensors[sensor.name] = sensor
-        prepared = sensor.note(prepared, is_alone)
+        downsampled = sensor.note(downsampled, is_alone)
 
-        self._fusing.add(self._fuse, *self._take_departed(odometry))
-        member = odometry.add(prepared, sensor)
+        self._fusing.add(self._fuse, *self._take_finished(odometry))
+        active = odometry.add(downsampled, sensor)
         if corrections := self._fusing.take(leaving=_FUSING_LAG):
             self._correction = corrections[-1]
 
-        if member.lost and not (self._newest and self._newest.lost):
-            _log.warning(LOST.format(f" at {prepared.given_stamp:.3f}"))
+        if active.lost and not (self._newest and self._newest.lost):
+            _log.warning(LOST.format(f" at {downsampled.given_stamp:.3f}"))
         window = odometry.window
-        self._sweeps[sensor.name] = window.sweep(prepared)
+        self._sweeps[sensor.name] = sensor_sweep(window.state, downsampled)
         self._newest = output.estimate(
-            member, window, self._correction, self._preprocessor.scale.level
+            active, window, self._correction, self._preprocessor.resolution.level
         )
-        member.seconds = time.perf_counter() - began
+        active.seconds = time.perf_counter() - began
         return self._newest
 
     def fused(self) -> Cloud:
-        """Each live sensor's newest scan, straightened, in the base frame at the last estimate."""
+        """Each live sensor's newest scan, deskewed, in the base frame at the last estimate."""
         if self._newest is None:
             return Cloud(np.empty((0, 3), np.float32), sensor=np.empty(0, np.uint8))
         sensors, base = (
             list(self._sensors.values()),
-            self._preprocessor.scale.level @ self._newest.odometry,
+            self._preprocessor.resolution.level @ self._newest.odometry,
         )
         return output.fused_cloud(sensors, self._sweeps, self._newest.stamp, base)
 
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
         return [
-            output.summary(each, self._preprocessor.scale)
+            output.summary(each, self._preprocessor.resolution)
             for each in self._sensors.values()
             if each.scans
         ]
@@ -119,15 +121,13 @@ class Mapper:
         self._fusing.wait()
         pending = []
         if odometry := self._odometry:
-            members = odometry.members
-            present = sorted(members.present, key=lambda member: member.scan.stamp)
-            leaving = members.departed + [members.departure(m, odometry.window) for m in present]
+            leaving = odometry.pending()
             listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
             pending = list(map(output.placed_scan, leaving, listed))
-        atlas = self._global_map.snapshot(pending)
+        global_map = self._global_map.snapshot(pending)
         return Snapshot(
-            atlas,
-            self._preprocessor.scale,
+            global_map,
+            self._preprocessor.resolution,
             self.sensors(),
             self._preprocessor.warnings + self._warnings,
         )
@@ -137,8 +137,8 @@ class Mapper:
         self._finished = True
         if odometry := self._odometry:
             self._fusing.take(leaving=0)
-            odometry.members.flush(odometry.window)
-            self._fuse(*self._take_departed(odometry))
+            odometry.flush()
+            self._fuse(*self._take_finished(odometry))
         if refine and self._parameters.loop_closure:
             try:
                 self._global_map.refine()
@@ -158,24 +158,24 @@ class Mapper:
         self._global_map.close()
 
     def _start(self) -> Odometry:
-        scale, parameters = self._preprocessor.scale, self._parameters
+        resolution, parameters = self._preprocessor.resolution, self._parameters
         self._global_map = GlobalMap(
-            scale.voxel,
-            scale.planar,
+            resolution.voxel,
+            resolution.planar,
             parameters.loop_closure,
             self._background,
             parameters.voxel_size,
         )
-        self._odometry = Odometry(scale, parameters, self._sensors)
+        self._odometry = Odometry(resolution, parameters, self._sensors)
         return self._odometry
 
-    def _take_departed(self, odometry: Odometry) -> tuple[list[FinishedScan], list[bool]]:
-        departed, odometry.members.departed = odometry.members.departed, []
+    def _take_finished(self, odometry: Odometry) -> tuple[list[FinishedScan], list[bool]]:
+        finished_scans = odometry.take_finished()
         sensors = list(self._sensors.values())
-        listed, self._last_row = output.listing(departed, sensors, self._last_row)
-        return departed, listed
+        listed, self._last_row = output.listing(finished_scans, sensors, self._last_row)
+        return finished_scans, listed
 
-    def _fuse(self, departed: list[FinishedScan], listed: list[bool]) -> np.ndarray:
-        for placed in map(output.placed_scan, departed, listed):
+    def _fuse(self, finished_scans: list[FinishedScan], listed: list[bool]) -> np.ndarray:
+        for placed in map(output.placed_scan, finished_scans, listed):
             self._global_map.add(placed)
         return self._global_map.correction

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.estimator.smoother import Window
 from mbga_ros.mapping.estimator.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.estimator.window import Window
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.preprocess.resolution import Resolution
@@ -17,62 +17,62 @@ _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
 
 
 def estimate(
-    member: ActiveScan, window: Window, correction: np.ndarray, level: np.ndarray
+    active: ActiveScan, window: Window, correction: np.ndarray, level: np.ndarray
 ) -> Estimate:
-    """The base at a scan's stamp. `correction` is the atlas's, and `level` is T_body_base."""
-    stamp = member.scan.stamp
+    """The base at a scan's stamp. `correction` is the global map's, and `level` is T_body_base."""
+    stamp = active.scan.stamp
     base = window.pose(stamp) @ level
     axes = _into_frame(base)
     return Estimate(
-        stamp=member.scan.given_stamp,
-        sensor=member.sensor.name,
+        stamp=active.scan.given_stamp,
+        sensor=active.sensor.name,
         pose=level.T @ correction @ base,
         odometry=level.T @ base,
-        twist=axes @ rates_at(window.spline, stamp),
-        covariance=axes @ member.covariance @ axes.T + _LEAST_COVARIANCE,
-        fit=member.fit,
-        degenerate=member.degenerate,
-        lost=member.lost,
+        twist=axes @ rates_at(window.state.spline, stamp),
+        covariance=axes @ active.covariance @ axes.T + _LEAST_COVARIANCE,
+        fit=active.fit,
+        degenerate=active.degenerate,
+        lost=active.lost,
     )
 
 
 def listing(
-    departures: Iterable[FinishedScan], sensors: Sequence[Sensor], after: float
+    scans: Iterable[FinishedScan], sensors: Sequence[Sensor], after: float
 ) -> tuple[list[bool], float]:
     """Which scans get a row in the trajectory: the first live sensor's, if later than `after`.
 
     Also returns the last row's stamp.
     """
     listed = []
-    for departure in departures:
-        own, stamp = departure.member.sensor, departure.member.scan.given_stamp
-        leader = next(sensor for sensor in sensors if sensor is own or sensor.pace.is_live(stamp))
+    for finished in scans:
+        own, stamp = finished.active.sensor, finished.active.scan.given_stamp
+        leader = next(sensor for sensor in sensors if sensor is own or sensor.stamps.is_live(stamp))
         listed.append(leader is own and stamp > after)
         after = stamp if listed[-1] else after
     return listed, after
 
 
-def placed_scan(departure: FinishedScan, listed: bool) -> PlacedScan:
+def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
     """What the global map needs of a scan."""
-    member, scan = departure.member, departure.member.scan
+    active, scan = finished.active, finished.active.scan
     # A sensor under calibration may have been left out for its mount, which spoils its rays too.
-    parked = not (departure.fused or member.lost or member.sensor.calibration)
-    kept, axes = slice(None if departure.fused or parked else 0), _into_frame(departure.pose)
-    points = carried(departure.sweep, scan.points[kept], scan.times[kept], scan.stamp)
-    origins = carried(departure.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
+    parked = not (finished.fused or active.lost or active.sensor.calibration)
+    kept, axes = slice(None if finished.fused or parked else 0), _into_frame(finished.pose)
+    points = carried(finished.sweep, scan.points[kept], scan.times[kept], scan.stamp)
+    origins = carried(finished.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
     return PlacedScan(
         stamp=scan.given_stamp,
-        pose=departure.pose,
-        covariance=axes @ member.covariance @ axes.T + _LEAST_COVARIANCE,
+        pose=finished.pose,
+        covariance=axes @ active.covariance @ axes.T + _LEAST_COVARIANCE,
         points=points.astype(np.float32),
         intensity=None if scan.intensity is None else scan.intensity[kept],
         colour=None if scan.colour is None else scan.colour[kept],
         listed=listed,
-        fit=member.fit,
-        degenerate=member.degenerate,
-        lost=member.lost,
-        seconds=member.seconds,
-        voxel=member.layout.scale.voxel,
+        fit=active.fit,
+        degenerate=active.degenerate,
+        lost=active.lost,
+        seconds=active.seconds,
+        voxel=active.deskewed.resolution.voxel,
         sensor=scan.sensor,
         origins=origins.astype(np.float32),
         parked=parked,
@@ -87,7 +87,7 @@ def fused_cloud(
     scans = {
         index: sensor.newest
         for index, sensor in enumerate(sensors)
-        if sensor.newest is not None and not sensor.pace.has_died(stamp)
+        if sensor.newest is not None and not sensor.stamps.has_died(stamp)
     }
     points = []
     for scan in scans.values():
@@ -103,7 +103,7 @@ def fused_cloud(
     )
 
 
-def summary(sensor: Sensor, scale: Resolution) -> SensorSummary:
+def summary(sensor: Sensor, resolution: Resolution) -> SensorSummary:
     """What users may want to know of a sensor that has sent a scan."""
     scan, calibration = sensor.newest, sensor.calibration
     assert scan is not None
@@ -114,8 +114,8 @@ def summary(sensor: Sensor, scale: Resolution) -> SensorSummary:
         points=scan.returns,
         rate=1 / sensor.period if sensor.scans > 1 else 0.0,
         timed=scan.timed,
-        planar=scale.planar,
-        mount=scale.level.T @ (calibration.mount if calibration else scan.mount),
+        planar=resolution.planar,
+        mount=resolution.level.T @ (calibration.mount if calibration else scan.mount),
         mount_sigma=calibration.sigma[_LINEAR_FIRST] if calibration else None,
     )
 

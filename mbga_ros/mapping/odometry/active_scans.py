@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.estimator.smoother import Window
+from mbga_ros.mapping.estimator.deskew import LEAF_VOXELS, LEVELS, DeskewedScan, deskew
 from mbga_ros.mapping.estimator.spline import Sweep, change_between
-from mbga_ros.mapping.odometry.deskew import LEAF_VOXELS, LEVELS, Layout, deskew
+from mbga_ros.mapping.estimator.window import Window, sensor_sweep
 from mbga_ros.mapping.odometry.local_map import Insertion, LocalMap
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -15,7 +15,7 @@ from mbga_ros.mapping.preprocess.resolution import Resolution
 
 # In finest cells:
 _STILL = 0.01  # a scan that has moved less is left where it is
-_RELAY = 0.5  # one that has moved more is laid out anew
+_STALE = 0.5  # one that has moved more is deskewed anew
 _SPARE_KNOTS = 2  # beyond one a scan: with several sensors, they let a scan arrive late
 _KNOTS_A_SCAN = 2  # at most
 _OVERHANG = 0.05  # of a period: a sweep may begin this long before the first knot
@@ -26,65 +26,65 @@ class ActiveScan:
     """A scan in the window."""
 
     sensor: Sensor
-    layout: Layout
+    deskewed: DeskewedScan
     # Of the twist from the last scan, in the odometry frame.
     covariance: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
     fit: float = 1.0  # the first scan is its own map
     degenerate: bool = False
     lost: bool = False
     seconds: float = 0.0
-    deposit: Insertion | None = None
-    placed: Sweep | None = None  # where the deposit has it
+    insertion: Insertion | None = None
+    placed: Sweep | None = None  # where the insertion has it
 
     @property
     def scan(self) -> DownsampledScan:
-        return self.layout.scan
+        return self.deskewed.scan
 
 
 @dataclass(frozen=True, eq=False)
 class FinishedScan:
     """A scan with its final place."""
 
-    member: ActiveScan
+    active: ActiveScan
     pose: np.ndarray  # T_odom_body at its stamp
     sweep: Sweep  # the sensor, seen from that pose
     fused: bool  # its points belong in the map
 
 
 class ActiveScans:
-    """The newest `size` scans of each sensor, and the field that holds their mass and the map's."""
+    """The newest `size` scans of each sensor, and the local map that holds their mass."""
 
-    def __init__(self, scale: Resolution, size: int) -> None:
-        self._scale, self._size = scale, size
+    def __init__(self, resolution: Resolution, size: int) -> None:
+        self._resolution, self._size = resolution, size
         self.present: list[ActiveScan] = []
-        self.departed: list[FinishedScan] = []  # for the caller to take
+        self.finished: list[FinishedScan] = []  # for the caller to take
         self.forget()
 
     def forget(self) -> None:
-        """Start an empty field, with no members."""
+        """Start an empty local map, with no scans in the window."""
         self.present = []
-        leaf = LEAF_VOXELS[self._scale.dims] * self._scale.voxel
+        leaf = LEAF_VOXELS[self._resolution.dims] * self._resolution.voxel
         most_knots = self._size + _SPARE_KNOTS + _KNOTS_A_SCAN
-        self.field = LocalMap(leaf, LEVELS, self._scale.dims, most_knots)
+        self.local_map = LocalMap(leaf, LEVELS, self._resolution.dims, most_knots)
 
-    def admit(self, member: ActiveScan, window: Window, attracts: bool) -> None:
-        """Add an aligned scan. If it `attracts`, later scans associate its mass."""
-        self.present.append(member)
+    def admit(self, active: ActiveScan, window: Window, attracts: bool) -> None:
+        """Add an aligned scan. If it `attracts`, later scans are matched against it."""
+        self.present.append(active)
         if attracts:
-            self._deposit(member, window)
+            self._insert(active, window)
 
     def follow(self, window: Window) -> None:
-        """Bring each member's mass to where the window now has it."""
-        for member in self.present:
-            self._follow(member, window)
+        """Bring each scan's mass to where the window now has it."""
+        for active in self.present:
+            self._follow(active, window)
 
     def make_room(self, window: Window, sensor: Sensor, alone: bool) -> None:
         """Let old scans and their knots leave, before a new scan of `sensor`."""
-        while sum(member.sensor is sensor for member in self.present) >= self._size:
+        while sum(active.sensor is sensor for active in self.present) >= self._size:
             self._release(window)
-        while len(window.spline.times) > 2:
-            second = window.spline.times[1] - _OVERHANG * sensor.period
-            is_crowded = len(window.spline.times) > self._size + _SPARE_KNOTS
+        while len(window.state.spline.times) > 2:
+            second = window.state.spline.times[1] - _OVERHANG * sensor.period
+            is_crowded = len(window.state.spline.times) > self._size + _SPARE_KNOTS
             if not is_crowded and (not alone or self._begins_before(second)):
                 break
             while self._begins_before(second):
@@ -92,56 +92,59 @@ class ActiveScans:
             window.marginalise_knot()
 
     def flush(self, window: Window) -> None:
-        """Let every member leave."""
+        """Let every scan leave."""
         while self.present:
             self._release(window)
 
-    def departure(self, member: ActiveScan, window: Window) -> FinishedScan:
-        """A member as it would leave now."""
-        pose, (first, last, poses) = window.pose(member.scan.stamp), window.sweep(member.scan)
-        fused = not member.lost and member.sensor.adds_to_map(pose, self._scale.voxel)
-        return FinishedScan(member, pose, Sweep(first, last, inverse(pose) @ poses), fused)
+    def as_finished(self, active: ActiveScan, window: Window) -> FinishedScan:
+        """A scan as it would leave now."""
+        pose, (first, last, poses) = (
+            window.pose(active.scan.stamp),
+            sensor_sweep(window.state, active.scan),
+        )
+        fused = not active.lost and active.sensor.adds_to_map(pose, self._resolution.voxel)
+        return FinishedScan(active, pose, Sweep(first, last, inverse(pose) @ poses), fused)
 
     def _begins_before(self, time: float) -> bool:
-        return any(member.scan.first < time for member in self.present)
+        return any(active.scan.first < time for active in self.present)
 
-    def _deposit(self, member: ActiveScan, window: Window) -> None:
-        layout, knots = member.layout, window.spline.times
-        member.deposit = self.field.deposit(
-            layout.tree, layout.scan.stamp, knots, window.first_knot
+    def _insert(self, active: ActiveScan, window: Window) -> None:
+        deskewed, knots = active.deskewed, window.state.spline.times
+        active.insertion = self.local_map.insert(
+            deskewed.tree, deskewed.scan.stamp, knots, window.state.first_knot
         )
-        member.placed = layout.sweep
+        active.placed = deskewed.sweep
 
-    def _follow(self, member: ActiveScan, window: Window) -> None:
-        if member.deposit is None or member.placed is None:
+    def _follow(self, active: ActiveScan, window: Window) -> None:
+        if active.insertion is None or active.placed is None:
             return
-        sweep = window.sweep(member.scan)
+        sweep = sensor_sweep(window.state, active.scan)
         if (
-            change_between(member.placed, sweep, member.scan.radius)[1]
-            < _STILL * member.layout.side
+            change_between(active.placed, sweep, active.scan.radius)[1]
+            < _STILL * active.deskewed.side
         ):
             return
-        change, distance = member.layout.change_to(sweep)
-        if distance > _RELAY:
-            self.field.withdraw(member.deposit)
-            member.layout = deskew(member.scan, sweep, self._scale)
-            self._deposit(member, window)
+        change, distance = active.deskewed.change_to(sweep)
+        if distance > _STALE:
+            self.local_map.remove(active.insertion)
+            active.deskewed = deskew(active.scan, sweep, self._resolution)
+            self._insert(active, window)
         else:
-            self.field.move(member.deposit, change)
-            member.placed = sweep
+            self.local_map.move(active.insertion, change)
+            active.placed = sweep
 
     def _release(self, window: Window) -> None:
-        member = min(self.present, key=lambda member: member.scan.stamp)
-        self.present.remove(member)
-        departure = self.departure(member, window)
-        self.departed.append(departure)
-        if departure.fused:
-            member.sensor.note_fused(departure.pose, self._scale.voxel)
-            self._follow(member, window)
-        if member.deposit is None:
+        active = min(self.present, key=lambda active: active.scan.stamp)
+        self.present.remove(active)
+        finished = self.as_finished(active, window)
+        self.finished.append(finished)
+        if finished.fused:
+            active.sensor.note_fused(finished.pose, self._resolution.voxel)
+            self._follow(active, window)
+        if active.insertion is None:
             return
-        if departure.fused:
-            self.field.anchor(member.deposit)
-            self.field.travel(departure.pose[:3, 3], member.scan.radius)
+        if finished.fused:
+            self.local_map.anchor(active.insertion)
+            self.local_map.travel(finished.pose[:3, 3], active.scan.radius)
         else:
-            self.field.withdraw(member.deposit)
+            self.local_map.remove(active.insertion)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief
 from mbga_ros.core.screened import Residuals, associate
-from mbga_ros.mapping.odometry.deskew import Layout
+from mbga_ros.mapping.estimator.deskew import DeskewedScan
 
 # Each is a share of the sensor's usual figure, since that differs from a forest to an office.
 _POOR_GRIP = 0.8
@@ -54,15 +54,15 @@ def _all_ways(facing: np.ndarray) -> float:
     return sum(abs(way) ** 0.5 for way in lapack.dsyev(facing, compute_v=False)[0].tolist()) ** 2
 
 
-def expected_fit(layout: Layout) -> Fit:
+def expected_fit(deskewed: DeskewedScan) -> Fit:
     """What to expect of a sensor's next scan, when this is its first."""
-    own = fit_of(layout.finest, associate(layout.tree, layout.finest, 0.0))
+    own = fit_of(deskewed.finest, associate(deskewed.tree, deskewed.finest, 0.0))
     return Fit(*(_ON_ANOTHER * part for part in own))
 
 
-def is_shapeless(layout: Layout, usual: Fit) -> bool:
+def is_shapeless(deskewed: DeskewedScan, usual: Fit) -> bool:
     """Whether a scan shows too few planes to track against, as in dust or heavy rain."""
-    return expected_fit(layout).grip < _SHAPELESS * usual.grip
+    return expected_fit(deskewed).grip < _SHAPELESS * usual.grip
 
 
 @brief

@@ -50,41 +50,43 @@ class LocalMap:
         self.tree = empty_tree(leaf, levels, dims, np.zeros(3), _FIRST_CAPACITY)
         # Knot k of the run has the two columns from 2 (k mod most_knots): its pose, its rates.
         self.knot_shares = np.zeros((_FIRST_CAPACITY, 2 * most_knots), np.float32)
-        self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last deposit
+        self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last insertion
         self._mileage = 0.0  # in scan radii
         self._tidied = 0.0
         self._position: np.ndarray | None = None
         self._loose: list[Insertion] = []
 
-    def deposit(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Insertion:
+    def insert(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Insertion:
         """Add a scan's mass, hanging on the knots at these times; `first_knot` numbers them."""
         size = tree.size[0]
         if self.tree.size[0] + size > len(self.tree.keys):
             self._tidy(tree.origin, size)
         cells = cells_for(self.tree, tree.keys[:size])
         centres, times = _centres(tree)
-        deposit = Insertion(tree, stamp, knots - stamp, first_knot, cells, centres, times, centres)
+        insertion = Insertion(
+            tree, stamp, knots - stamp, first_knot, cells, centres, times, centres
+        )
         self._touched[cells] = self._mileage
         _add(self.tree, tree, cells, centres, centres, 1.0)
-        self._hang(deposit, 1.0)
-        self._loose.append(deposit)
-        return deposit
+        self._hang(insertion, 1.0)
+        self._loose.append(insertion)
+        return insertion
 
-    def move(self, deposit: Insertion, change: Sweep) -> None:
+    def move(self, insertion: Insertion, change: Sweep) -> None:
         """Carry a scan's cells by a small change from where its tree was built."""
-        placed = carried(change, deposit.centres, deposit.times, deposit.stamp)
-        _move(self.tree, deposit.cells, deposit.tree.moments, deposit.placed, placed)
-        deposit.placed = placed
+        placed = carried(change, insertion.centres, insertion.times, insertion.stamp)
+        _move(self.tree, insertion.cells, insertion.tree.moments, insertion.placed, placed)
+        insertion.placed = placed
 
-    def withdraw(self, deposit: Insertion) -> None:
+    def remove(self, insertion: Insertion) -> None:
         """Take a scan's mass out again."""
-        _add(self.tree, deposit.tree, deposit.cells, deposit.centres, deposit.placed, -1.0)
-        self.anchor(deposit)
+        _add(self.tree, insertion.tree, insertion.cells, insertion.centres, insertion.placed, -1.0)
+        self.anchor(insertion)
 
-    def anchor(self, deposit: Insertion) -> None:
+    def anchor(self, insertion: Insertion) -> None:
         """Leave a scan's mass where it is for good."""
-        self._hang(deposit, -1.0)
-        self._loose.remove(deposit)
+        self._hang(insertion, -1.0)
+        self._loose.remove(insertion)
 
     def travel(self, position: np.ndarray, radius: float) -> None:
         """Note where the robot is and how far it sees, and now and then drop what is behind."""
@@ -94,27 +96,33 @@ class LocalMap:
         if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
             self._tidy(position, 0)
 
-    def _hang(self, deposit: Insertion, sign: float) -> None:
-        masses, times = deposit.tree.moments, deposit.times
+    def _hang(self, insertion: Insertion, sign: float) -> None:
+        masses, times = insertion.tree.moments, insertion.times
         _hang(
-            self.knot_shares, deposit.cells, masses, times, deposit.knots, deposit.first_knot, sign
+            self.knot_shares,
+            insertion.cells,
+            masses,
+            times,
+            insertion.knots,
+            insertion.first_knot,
+            sign,
         )
 
     def _tidy(self, origin: np.ndarray, room: int) -> None:
         size = self.tree.size[0]
         keep = self._touched[:size] > self._mileage - _KEPT_MILEAGE
         keep &= self.tree.moments[:size, COUNT] > 0.5
-        for deposit in self._loose:
-            keep[deposit.cells] = True
+        for insertion in self._loose:
+            keep[insertion.cells] = True
         kept = np.flatnonzero(keep)
         capacity = max(2 * (len(kept) + room), _FIRST_CAPACITY)
         self.tree, renumbered = pruned(self.tree, keep, origin, capacity)
         knot_shares = np.zeros((capacity, self.knot_shares.shape[1]), np.float32)
         touched = np.zeros(capacity, np.float32)
         touched[: len(kept)] = self._touched[kept]
-        for deposit in self._loose:
-            old, deposit.cells = deposit.cells, renumbered[deposit.cells]
-            knot_shares[deposit.cells] = self.knot_shares[old]
+        for insertion in self._loose:
+            old, insertion.cells = insertion.cells, renumbered[insertion.cells]
+            knot_shares[insertion.cells] = self.knot_shares[old]
         self.knot_shares, self._touched, self._tidied = knot_shares, touched, self._mileage
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mbga_ros.core.cells import posed
 from mbga_ros.core.poses import moved, twist_between
 from mbga_ros.core.screened import associate
-from mbga_ros.mapping.odometry.tracking import Body
+from mbga_ros.mapping.odometry.tracking import RigidScan
 from mbga_ros.registration.observability import free_directions, without
 
 CLEARLY_BETTER = 1.05  # in grip; in a corridor every place fits about as well
@@ -34,12 +34,12 @@ FAR = Reach(4, (1.0, -1.0, 2.0, -2.0), 4, True)
 
 
 def search(
-    body: Body, best: np.ndarray, guesses: list[np.ndarray], reach: Reach
+    body: RigidScan, best: np.ndarray, guesses: list[np.ndarray], reach: Reach
 ) -> np.ndarray | None:
     """A pose that fits clearly better than `best`, from starts all around the guesses, or None."""
     top = max(body.level_for(math.inf), body.bottom)
     middle, bottom = max(top - 1, body.bottom), max(top - 3, body.bottom)
-    side = body.field.leaf * 2**top
+    side = body.local_map.leaf * 2**top
     loose = body.spring(side)  # holds only what nothing else does
 
     def ranked(starts: list[np.ndarray], first: int, last: int) -> list[tuple[float, np.ndarray]]:
@@ -62,14 +62,14 @@ def search(
     finalists = ranked(distinct(found), middle, bottom)
     if reach.thorough:
         # In a cramped place the wide cells show no planes, and lead every start astray.
-        near = _strides(body, body.field.leaf * 2**bottom, reach._replace(strides=1))
+        near = _strides(body, body.local_map.leaf * 2**bottom, reach._replace(strides=1))
         finalists += ranked(guesses + _stepped(apart, near[0] + near[1]), bottom, bottom)
         finalists.sort(key=lambda each: -each[0])
     is_better = finalists and finalists[0][0] > CLEARLY_BETTER * body.grip(best, bottom)
     return finalists[0][1] if is_better else None
 
 
-def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
+def first_move(body: RigidScan, unmoved: np.ndarray, seconds: float) -> np.ndarray:
     """The twist from `rest` to where a body fits, `seconds` into a run at an unknown speed.
 
     In a direction that the body leaves free, the twist is zero.
@@ -77,7 +77,7 @@ def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
     top = max(body.level_for(math.inf), body.bottom)
     pose = body.descend(body.rest, top, body.bottom, body.spring(body.radius))
     strides = min(int(_FASTEST_TURN * seconds / _STRIDE), NEAR.strides)
-    own = Body(body.layout.tree, body.layout, body.rest).grip(body.rest, body.bottom)
+    own = RigidScan(body.deskewed.tree, body.deskewed, body.rest).grip(body.rest, body.bottom)
     # Always try the shifts: a LiDAR's rings look alike wherever it is, so rest fits too.
     for reach in (Reach(strides, FAR.shifts, 2, False), FAR):
         found = search(body, pose, [body.rest, unmoved], reach)
@@ -85,20 +85,20 @@ def first_move(body: Body, unmoved: np.ndarray, seconds: float) -> np.ndarray:
         if body.grip(pose, body.bottom) > _GOOD_START * own:
             break
     cells = posed(body.cells(0), pose)
-    residuals = associate(body.field, cells, _KERNEL_SCALE * body.layout.side)
+    residuals = associate(body.local_map, cells, _KERNEL_SCALE * body.deskewed.side)
     free = free_directions(cells, residuals, pose[:3, 3].copy(), body.radius)
     return without(free, body.radius) @ twist_between(body.rest, pose)
 
 
-def _strides(body: Body, side: float, reach: Reach) -> tuple[list[np.ndarray], ...]:
+def _strides(body: RigidScan, side: float, reach: Reach) -> tuple[list[np.ndarray], ...]:
     """Twists that turn, shift and tilt a body, on its own axes: none is known to be up."""
     cells = body.cells(body.bottom)
     offsets = cells.centre - np.average(cells.centre, 0, cells.mass)
     flattest, *wide = np.linalg.eigh(offsets.T * cells.mass @ offsets)[1].T
-    if body.field.dims == 2:
+    if body.local_map.dims == 2:
         flattest, *wide = np.eye(3)[::-1]
     angles = [sign * _STRIDE * count for count in range(1, reach.strides + 1) for sign in (1, -1)]
-    tilts = angles[:2] if reach.thorough and body.field.dims == 3 else []
+    tilts = angles[:2] if reach.thorough and body.local_map.dims == 3 else []
     return (
         [np.append(flattest * angle, np.zeros(3)) for angle in angles],
         [np.append(np.zeros(3), axis * shift * side) for axis in wide for shift in reach.shifts],

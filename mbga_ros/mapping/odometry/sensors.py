@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
-from mbga_ros.mapping.odometry.calibration import Calibration
+from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.odometry.fit import Fit
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.stamps import Stamps
@@ -27,7 +27,7 @@ class Sensor:
     name: str
     newest: DownsampledScan | None = None
     scans: int = 0
-    pace: Stamps = field(default_factory=Stamps)
+    stamps: Stamps = field(default_factory=Stamps)
     usual_fit: Fit | None = None
     tracked_at: float = -math.inf
     calibration: Calibration | None = None
@@ -38,19 +38,19 @@ class Sensor:
     @property
     def period(self) -> float:
         """The usual time between its scans."""
-        return self.pace.period
+        return self.stamps.period
 
     def note(self, scan: DownsampledScan, alone: bool) -> DownsampledScan:
         """Count a scan that will be used, and return it on the odometry's clock."""
-        self.newest, self.scans = self.pace.follow(self.newest, scan, alone), self.scans + 1
+        self.newest, self.scans = self.stamps.follow(self.newest, scan, alone), self.scans + 1
         return self.newest
 
-    def doubt(self, scan: DownsampledScan, seconds: float) -> float:
+    def prediction_error(self, scan: DownsampledScan, seconds: float) -> float:
         """How far a scan's points may be from where they are predicted, `seconds` ahead."""
         jolt = (_JOLT[0] + _JOLT[1] * scan.radius) * seconds**2 / 2
-        doubt = jolt + _OFF_BEAT * scan.radius * scan.is_off_beat
-        doubt += _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
-        return doubt + (3 * self.calibration.doubt(scan.radius) if self.calibration else 0)
+        error = jolt + _OFF_BEAT * scan.radius * scan.is_off_beat
+        error += _MISSES * self._usual_miss * max(seconds / self.period, 1) ** 2
+        return error + (3 * self.calibration.error(scan.radius) if self.calibration else 0)
 
     def learn(self, fit: Fit, miss: float) -> None:
         """Remember how a tracked scan fitted, and how far it was from its prediction."""
@@ -73,7 +73,7 @@ class Sensor:
         self._fused_there += 1
 
     def start_over(self) -> None:
-        """Forget what held only for a field that is now gone."""
+        """Forget what held only for a local map that is now gone."""
         self.usual_fit, self._fused_at, self._fused_there = None, None, 0
         self._usual_miss = 0.0
 

@@ -8,7 +8,7 @@ from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.poses import inverse, twist_between, twist_scale
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree
-from mbga_ros.mapping.odometry.deskew import Layout
+from mbga_ros.mapping.estimator.deskew import DeskewedScan
 from mbga_ros.mapping.odometry.fit import fit_of
 from mbga_ros.registration.bodies import attract
 
@@ -17,19 +17,19 @@ _ITERATIONS = 4  # on each level
 _WIDEST = 0.45  # of the scan's radius: larger cells show no planes
 
 
-class Body:
+class RigidScan:
     """A laid-out scan, seen from `rest`: the predicted T_odom_body in the middle of the sweep."""
 
-    def __init__(self, field: Tree, layout: Layout, rest: np.ndarray) -> None:
-        self.field, self.layout, self.rest = field, layout, rest
-        self.radius = layout.scan.radius
+    def __init__(self, field: Tree, deskewed: DeskewedScan, rest: np.ndarray) -> None:
+        self.local_map, self.deskewed, self.rest = field, deskewed, rest
+        self.radius = deskewed.scan.radius
         self._cells: dict[int, Cells] = {}
-        self.bottom = self.level_for(2 * layout.side)  # the joint alignment takes over below it
+        self.bottom = self.level_for(2 * deskewed.side)  # the joint alignment takes over below it
 
     def cells(self, level: int) -> Cells:
         """Its cells, in its own frame."""
         if level not in self._cells:
-            self._cells[level] = posed(self.layout.cells(level), inverse(self.rest))
+            self._cells[level] = posed(self.deskewed.cells(level), inverse(self.rest))
         return self._cells[level]
 
     def spring(self, distance: float) -> np.ndarray:
@@ -38,16 +38,16 @@ class Body:
 
     def level_for(self, distance: float) -> int:
         """The finest level whose cells are this large, or the widest that shows planes."""
-        sides = min(distance, _WIDEST * self.radius) / self.field.leaf
-        return min(max(math.ceil(math.log2(max(sides, 1)) - 0.5), 1), self.field.levels - 1)
+        sides = min(distance, _WIDEST * self.radius) / self.local_map.leaf
+        return min(max(math.ceil(math.log2(max(sides, 1)) - 0.5), 1), self.local_map.levels - 1)
 
     def descend(self, pose: np.ndarray, top: int, bottom: int, spring: np.ndarray) -> np.ndarray:
         """Let it settle on each level from `top` to `bottom`, tied to `rest` by `spring`."""
         for level in range(top, bottom - 1, -1):
-            side = self.field.leaf * 2**level
+            side = self.local_map.leaf * 2**level
             cells, kernel_scale = self.cells(level), _KERNEL_SCALE * side
             pose, _ = attract(
-                self.field,
+                self.local_map,
                 cells,
                 pose,
                 self.radius,
@@ -63,7 +63,8 @@ class Body:
         """See `Fit`."""
         cells = posed(self.cells(level), pose)
         return fit_of(
-            cells, associate(self.field, cells, _KERNEL_SCALE / 4 * self.field.leaf * 2**level)
+            cells,
+            associate(self.local_map, cells, _KERNEL_SCALE / 4 * self.local_map.leaf * 2**level),
         ).grip
 
     def distance(self, start: np.ndarray, end: np.ndarray) -> float:

@@ -20,7 +20,7 @@ _NOTHING = np.empty(0, np.float32)
 
 @dataclass(frozen=True, eq=False)
 class DownsampledScan:
-    """A scan, thinned to about a point a voxel, in its sensor's frame."""
+    """A scan, downsampled to about a point a voxel, in its sensor's frame."""
 
     stamp: float  # on the odometry's clock, which evens out bad stamps
     given_stamp: float
@@ -77,11 +77,15 @@ def checked_points(scan: Scan) -> np.ndarray:
     return _plain(points)
 
 
-def thin(scan: Scan, points: np.ndarray, scale: Resolution, masses: str) -> DownsampledScan:
+def downsample(
+    scan: Scan, points: np.ndarray, resolution: Resolution, masses: str
+) -> DownsampledScan:
     """Thin a scan, whose `checked_points` are given, and weigh what is left."""
     times = _NOTHING if scan.times is None else _plain(scan.times)
     intensity = _NOTHING if scan.intensity is None else _plain(scan.intensity)
-    voxel_of, count = _bin(points, times, scale.voxel, scale.min_range, scale.max_range)
+    voxel_of, count = _bin(
+        points, times, resolution.voxel, resolution.min_range, resolution.max_range
+    )
     require_points(count, len(points))
     means, mean_times, brightness, counts = _means(points, times, intensity, voxel_of, count)
     span = float(mean_times.min()), float(mean_times.max())
@@ -97,8 +101,10 @@ def thin(scan: Scan, points: np.ndarray, scale: Resolution, masses: str) -> Down
         given_stamp=float(scan.stamp),
         sensor=scan.sensor,
         frame=scan.frame,
-        mount=scale.level if scan.mount is None else scale.level @ scan.mount,
-        wheels=None if scan.wheels is None or scan.wheels_frame else scan.wheels @ scale.level.T,
+        mount=resolution.level if scan.mount is None else resolution.level @ scan.mount,
+        wheels=None
+        if scan.wheels is None or scan.wheels_frame
+        else scan.wheels @ resolution.level.T,
         points=means,
         times=mean_times,
         masses=_masses(masses, counts, brightness),

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, checked_points, thin
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, checked_points, downsample
 from mbga_ros.mapping.preprocess.resolution import (
     UNKNOWN_RESOLUTION,
     Resolution,
@@ -28,7 +28,7 @@ class Preprocessor:
     """Use it from one thread, which need not be the odometry's."""
 
     def __init__(self, parameters: Parameters, sensors: Sequence[str]) -> None:
-        self.scale = UNKNOWN_RESOLUTION
+        self.resolution = UNKNOWN_RESOLUTION
         self.warnings: list[str] = []
         self._parameters = parameters
         has_clouds = len(sensors) > max(len(parameters.scan_topics), 1)
@@ -37,20 +37,24 @@ class Preprocessor:
         self._sees_volume: dict[str, bool] = {}
 
     def prepare(self, scan: Scan) -> DownsampledScan:
-        """The scan, thinned; or ScanError."""
+        """The scan, downsampled; or ScanError."""
         points = checked_points(scan)
-        scale = self._first_scale(scan, points) if self.scale is UNKNOWN_RESOLUTION else self.scale
-        if scale.planar:
-            points = self._sliced(scan, points, scale)
-        prepared = thin(scan, points, scale, self._parameters.masses)
-        if scale is not self.scale:
-            self.scale = scale
-            _log.info("Mapping with %s.", scale)
-        return prepared
+        resolution = (
+            self._first_resolution(scan, points)
+            if self.resolution is UNKNOWN_RESOLUTION
+            else self.resolution
+        )
+        if resolution.planar:
+            points = self._sliced(scan, points, resolution)
+        downsampled = downsample(scan, points, resolution, self._parameters.masses)
+        if resolution is not self.resolution:
+            self.resolution = resolution
+            _log.info("Mapping with %s.", resolution)
+        return downsampled
 
-    def _first_scale(self, scan: Scan, points: np.ndarray) -> Resolution:
-        scale = derive_resolution(scan, points, self._parameters)
-        if scale.planar and self._reference not in (None, scan.sensor):
+    def _first_resolution(self, scan: Scan, points: np.ndarray) -> Resolution:
+        resolution = derive_resolution(scan, points, self._parameters)
+        if resolution.planar and self._reference not in (None, scan.sensor):
             self._waiting_since = min(self._waiting_since, scan.stamp)
             if scan.stamp - self._waiting_since < _PATIENCE:
                 raise ScanError(
@@ -58,9 +62,9 @@ class Preprocessor:
                     f"whether the map is planar depends on {self._reference}, which has a second "
                     "to begin",
                 )
-        return scale
+        return resolution
 
-    def _sliced(self, scan: Scan, points: np.ndarray, scale: Resolution) -> np.ndarray:
+    def _sliced(self, scan: Scan, points: np.ndarray, resolution: Resolution) -> np.ndarray:
         """Of a 3D sensor, only the points level with it: the floor would fill a planar map."""
         if scan.sensor not in self._sees_volume:
             self._sees_volume[scan.sensor] = plane_normal(returns_among(points)) is None
@@ -72,7 +76,7 @@ class Preprocessor:
                 _log.warning(self.warnings[-1])
         if not self._sees_volume[scan.sensor]:
             return points
-        up = (scale.level if scan.mount is None else scale.level @ scan.mount)[2, :3]
+        up = (resolution.level if scan.mount is None else resolution.level @ scan.mount)[2, :3]
         with np.errstate(invalid="ignore"):
-            is_level = np.abs(points @ up) < _SLICE_VOXELS * scale.voxel
+            is_level = np.abs(points @ up) < _SLICE_VOXELS * resolution.voxel
         return np.where(is_level[:, None], points, np.float32(0))

@@ -20,22 +20,20 @@ _DEAD_SECONDS, _DEAD_PERIODS = 1.0, 3
 
 
 class Stamps:
-    """`stamps` are as the sensor gave them."""
+    """`given` are as the sensor gave them."""
 
     def __init__(self) -> None:
-        self.stamps: deque[float] = deque(maxlen=4 * _REMEMBERED)
+        self.given: deque[float] = deque(maxlen=4 * _REMEMBERED)
         self.period = _USUAL_PERIOD
 
     def follow(
         self, before: DownsampledScan | None, scan: DownsampledScan, alone: bool
     ) -> DownsampledScan:
         """The next scan, on the odometry's clock. A sensor `alone` may drift off its own."""
-        self.stamps.append(scan.stamp)
+        self.given.append(scan.stamp)
         if before is None:
             return scan
-        self.period = statistics.median(
-            b - a for a, b in pairwise(list(self.stamps)[-_REMEMBERED:])
-        )
+        self.period = statistics.median(b - a for a, b in pairwise(list(self.given)[-_REMEMBERED:]))
         if not (alone and scan.timed):
             earliest = before.stamp + _SHORTEST_STEP * self.period
             return scan if scan.stamp >= earliest else replace(scan, stamp=earliest)
@@ -49,8 +47,8 @@ class Stamps:
 
     def is_live(self, stamp: float) -> bool:
         """Whether it sent a scan near this time."""
-        return any(abs(own - stamp) <= _SILENT_PERIODS * self.period for own in self.stamps)
+        return any(abs(own - stamp) <= _SILENT_PERIODS * self.period for own in self.given)
 
     def has_died(self, stamp: float) -> bool:
         """Whether its newest scan is too old, at this time, to be shown as current."""
-        return stamp - self.stamps[-1] > max(_DEAD_SECONDS, _DEAD_PERIODS * self.period)
+        return stamp - self.given[-1] > max(_DEAD_SECONDS, _DEAD_PERIODS * self.period)

@@ -1,4 +1,4 @@
-"""A scan laid out in the odometry frame: straightened by a sweep, and summed into a tree."""
+"""A scan laid out in the odometry frame: deskewed by a sweep, and summed into a tree."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,11 +20,11 @@ _MOST_SIDES_TO_RADIUS = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DeskewedScan:
     """The tree's tags are the points' times."""
 
     scan: DownsampledScan
-    scale: Resolution
+    resolution: Resolution
     sweep: Sweep
     tree: Tree
 
@@ -49,11 +49,11 @@ class Layout:
         return change, distance / self.side
 
 
-def deskew(scan: DownsampledScan, sweep: Sweep, scale: Resolution) -> Layout:
+def deskew(scan: DownsampledScan, sweep: Sweep, resolution: Resolution) -> DeskewedScan:
     """Place each point by the sensor's pose at its own time."""
     points = carried(sweep, scan.points, scan.times, scan.stamp)
-    if scale.planar:
+    if resolution.planar:
         points[:, 2] = 0
-    leaf = LEAF_VOXELS[scale.dims] * scale.voxel
-    tree, _ = build_tree(points, scan.masses, leaf, LEVELS, scale.dims, scan.times)
-    return Layout(scan, scale, sweep, tree)
+    leaf = LEAF_VOXELS[resolution.dims] * resolution.voxel
+    tree, _ = build_tree(points, scan.masses, leaf, LEVELS, resolution.dims, scan.times)
+    return DeskewedScan(scan, resolution, sweep, tree)

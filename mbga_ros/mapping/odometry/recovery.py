@@ -1,0 +1,137 @@
+"""What the step cannot do alone: start a run, bridge a gap, and go on after tracking is lost."""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from mbga_ros.core.poses import twist_between
+from mbga_ros.mapping.estimator.deskew import deskew
+from mbga_ros.mapping.estimator.spline import coasted
+from mbga_ros.mapping.estimator.window import sensor_sweep
+from mbga_ros.mapping.odometry.active_scans import ActiveScan
+from mbga_ros.mapping.odometry.fit import is_shapeless
+from mbga_ros.mapping.odometry.search import first_move
+from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.odometry.step import Tracker
+from mbga_ros.mapping.odometry.tracking import RigidScan
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+
+_PINNED = np.full(6, 1e-4)  # the first pose only names the frame
+_GAP_SECONDS, _GAP_PERIODS = 1.5, 4  # beyond both, no spline can join two scans
+_GIVE_UP_SECONDS = 2.0  # of being lost, before the surroundings count as a new place
+# Across a gap:
+_LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
+_GAP_TILT, _GAP_TURN = 0.1, 0.3  # radians
+_GAP_DRIFT_ON_WHEELS, _GAP_DRIFT_COASTING = 0.1, 0.5  # of the distance
+_FASTEST = 50.0  # m/s
+
+
+class Phase(Enum):
+    """WAITING -> STARTING -> TRACKING <-> LOST, and from LOST back to STARTING in a new place."""
+
+    WAITING = auto()  # for the first scan
+    STARTING = auto()  # for a sensor's second scan, which shows the speed
+    TRACKING = auto()
+    LOST = auto()
+
+
+class Recovery:
+    """Decides how each scan is given to the tracker."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self.phase, self._tracker = Phase.WAITING, tracker
+
+    def place(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
+        """Find the scan's pose, in whichever way the phase calls for."""
+        tracker = self._tracker
+        if self.phase is Phase.WAITING:
+            return self._start(scan, sensor, np.eye(4), np.zeros(6))
+        if scan.stamp - tracker.latest.stamp > max(_GAP_SECONDS, _GAP_PERIODS * sensor.period):
+            active, is_hopeless = self._bridge(scan, sensor), True
+        elif self.phase is Phase.STARTING and not self._find_rates(scan, sensor):
+            return tracker.coast(scan, sensor)
+        else:
+            active = tracker.step(scan, sensor)
+            is_hopeless = scan.stamp - tracker.tracked_at > _GIVE_UP_SECONDS
+        self.phase = Phase.LOST if active.lost else Phase.TRACKING
+        if self.phase is Phase.LOST and _has_shape(active):
+            if is_hopeless:
+                return self._start_anew(active)
+            if scan.stamp - sensor.tracked_at > _GIVE_UP_SECONDS:
+                sensor.start_over()  # the others have carried it to where its view is unmapped
+        return active
+
+    def _start(
+        self, scan: DownsampledScan, sensor: Sensor, pose: np.ndarray, rates: np.ndarray
+    ) -> ActiveScan:
+        self.phase = Phase.STARTING
+        self._tracker.forget_map()
+        self._tracker.begin(scan, pose, rates, _PINNED)
+        return self._tracker.coast(scan, sensor)
+
+    def _find_rates(self, scan: DownsampledScan, sensor: Sensor) -> bool:
+        """A run may start at speed. Measure that on a sensor's second scan, and redo the first."""
+        tracker = self._tracker
+        window, present = tracker.window, list(tracker.active_scans.present)
+        earlier = next((active.scan for active in present if active.sensor is sensor), None)
+        if earlier is None:
+            return False
+        first = min((active.scan for active in present), key=lambda each: each.stamp)
+        finished = list(tracker.active_scans.finished)
+        deskewed = tracker.predict(scan, sensor)
+        tracker.active_scans.finished = finished
+        tree = deskew(earlier, sensor_sweep(window.state, earlier), tracker.resolution).tree
+        unmoved, predicted = window.pose(earlier.middle), window.pose(scan.middle)
+        seconds = max(scan.middle - earlier.middle, sensor.period / 2)
+        moved = first_move(RigidScan(tree, deskewed, predicted), unmoved, seconds)
+        rates = (twist_between(unmoved, predicted) + moved) / seconds
+        tracker.forget_map()
+        tracker.begin(first, window.pose(first.stamp), rates, _PINNED)
+        for active in present:
+            again = tracker.step(active.scan, active.sensor)
+            again.covariance, again.degenerate = active.covariance, active.degenerate
+            again.fit, again.seconds = active.fit, active.seconds
+        return True
+
+    def _bridge(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
+        """After a gap, look for the scan all around where the wheels or the motion so far lead."""
+        tracker = self._tracker
+        window, before = tracker.window, tracker.latest
+        last, seconds = window.pose(before.stamp), scan.stamp - before.stamp
+        step = tracker.wheels.step(before, scan)
+        tracker.active_scans.flush(window)
+        tracker.begin(scan, *_across_gap(last, window.state.spline.rates[-1], seconds, step))
+        active = tracker.step(scan, sensor, math.inf if step is None else scan.radius)
+        active.covariance = tracker.covariance(scan.stamp)
+        return active
+
+    def _start_anew(self, lost: ActiveScan) -> ActiveScan:
+        """Go on from a lost scan's predicted pose, with an empty local map."""
+        window, active_scans = self._tracker.window, self._tracker.active_scans
+        active_scans.present.remove(lost)
+        active_scans.flush(window)
+        pose, rates = window.pose(lost.scan.stamp), window.state.spline.rates[-1]
+        again = self._start(lost.scan, lost.sensor, pose, rates)
+        again.covariance, again.degenerate = lost.covariance, True
+        return again
+
+
+def _has_shape(active: ActiveScan) -> bool:
+    """Whether a lost scan shows enough to be mapped on from."""
+    usual = active.sensor.usual_fit
+    return usual is None or not is_shapeless(active.deskewed, usual)
+
+
+def _across_gap(
+    pose: np.ndarray, rates: np.ndarray, seconds: float, step: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pose, the rates and the pose's deviations after a long time without scans."""
+    if step is None or np.linalg.norm(step[:3, 3]) > _FASTEST * seconds:
+        after, rates = coasted(pose, rates, min(seconds, _LONGEST_COAST))
+        drift = _GAP_DRIFT_COASTING * (np.linalg.norm(after[:3, 3] - pose[:3, 3]) + seconds)
+    else:
+        after = pose @ step
+        rates = np.append(np.zeros(3), after[:3, :3] @ pose[:3, :3].T @ rates[3:])
+        drift = _GAP_DRIFT_ON_WHEELS * (np.linalg.norm(step[:3, 3]) + 1)
+    return after, rates, np.array([_GAP_TILT, _GAP_TILT, _GAP_TURN, drift, drift, drift])
