@@ -37,8 +37,8 @@ def _run(world: World, route: Route, sensor: Sensor, seed: int, **more: Any) -> 
     return Run(world, route, (sensor,), route.track.length, seed=seed, **more)
 
 
-def _street(seed: int) -> World:
-    return places.town(Track([(-80, 0), (150, 0)], bend=5.0), seed, half_width=4.8)
+def _street(seed: int, half_width: float = 4.8) -> World:
+    return places.town(Track([(-80, 0), (150, 0)], bend=5.0), seed, half_width)
 
 
 def hall(seed: int = 0, sensor: Sensor = _LIDAR, **changes: Any) -> Run:
@@ -57,9 +57,10 @@ def carried(seed: int = 0, sensor: Sensor = _LIDAR, **changes: Any) -> Run:
 
 
 def legged(seed: int = 0) -> Run:
-    """The same on legs, with no IMU: it rocks faster than the scans come."""
+    """The same on legs, with no IMU. It rocks at over half the rate of the scans."""
     run = hall(seed)
-    return replace(run, route=replace(run.route, waves=scenarios.GAIT), seconds=10.0)
+    gait = tuple(wave._replace(hertz=1.35 * wave.hertz) for wave in scenarios.GAIT)
+    return replace(run, route=replace(run.route, waves=gait), seconds=10.0)
 
 
 def room(
@@ -166,10 +167,10 @@ def into_a_lift(seed: int = 0) -> Run:
 
 
 def into_a_small_room(seed: int = 0) -> Run:
-    """A dome, carried from a street into a room of 2.8 by 2.5 m, turned round, and out."""
-    rows = (0, 0, 0, 0), (0.6, 0, 0, 0), (4, 3.5, 0, 0), (5.8, 5, 0, 0), (9, 5.1, -0.2, -180)
-    route = _timed(*rows, (11.3, 3.2, 0, -180), (13, 1, 0, -180), sway=2.0)
-    world = _street(seed).plus(places.cabin(3.5, 6.5, 2.5))
+    """A dome, carried from a street into a room of 2.4 by 2 m, turned round, and out."""
+    rows = (0, 0, 0, 0), (0.6, 0, 0, 0), (5, 6, 0, 0), (6.8, 7.4, 0, 0), (10, 7.5, -0.2, -180)
+    route = _timed(*rows, (12.3, 5.7, 0, -180), (14, 3.5, 0, -180), sway=2.0)
+    world = _street(seed, half_width=8.0).plus(places.cabin(6.0, 8.6, 2.0))
     return _run(world, route, Dome(mount=pose((0, 0, 1.3))), seed)
 
 
