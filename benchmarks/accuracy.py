@@ -2,7 +2,8 @@
 
 KISS-ICP and small_gicp run beside us, each at its best voxel size, and are scored at the moment of
 the sweep for which their pose holds. Neither takes wheel odometry, so only the corridor, the
-open field and the cases named for wheels have it. The exit status is 1 if a bar is missed.
+open field and the cases named for wheels have it. Beside each ATE stands that with a window of
+one scan, which shows what aligning several jointly gains. The exit status is 1 if a bar is missed.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from peers import KISS_ICP, SMALL_GICP, peer_input
@@ -42,6 +43,7 @@ class Check(NamedTuple):
     bar: str = ""
     is_met: bool = True
     peers: tuple[str, str] = ("", "")
+    window_of_1: str = ""
 
 
 class Trial:
@@ -55,7 +57,10 @@ class Trial:
         calibrate: bool = False,
     ) -> None:
         self.recording, self.cache = recording, cache
-        self.estimates, self.result = map_scans(scans or recording.scans, calibrate)
+        self._map = partial(
+            map_scans, list(scans or recording.scans), calibrate_extrinsics=calibrate
+        )
+        self.estimates, self.result = self._map()
         self.poses = self.result.trajectory.poses
         self.truth = recording.truth(self.result.trajectory.stamps)
         self.ate = metrics.ate(self.poses, self.truth)
@@ -74,11 +79,13 @@ class Trial:
         run = self.recording.run
         dropped = len(run.schedule() if run else self.recording.scans) - len(self.estimates)
         ours = length(self.ate) + (f", {dropped} scans skipped" if dropped else "")
+        single = self._map(window_size=1)[1].trajectory
+        alone = length(metrics.ate(single.poses, self.recording.truth(single.stamps)))
+        check = Check("ATE", ours, peers=peers, window_of_1=alone)
         if bar is None:
-            return Check("ATE", ours, peers=peers)
-        return Check(
-            "ATE", ours, f"at most {length(bar)}{why}", self.ate <= bar and not dropped, peers
-        )
+            return check
+        is_met = self.ate <= bar and not dropped
+        return check._replace(bar=f"at most {length(bar)}{why}", is_met=is_met)
 
     def ate_within_a_fifth(self) -> Check:
         """The ATE against a fifth of KISS-ICP's best."""
@@ -107,10 +114,10 @@ class Trial:
         )
 
 
-def map_scans(scans: Iterable[Scan], calibrate: bool = False) -> tuple[list[Estimate], MapResult]:
+def map_scans(scans: Iterable[Scan], **parameters: Any) -> tuple[list[Estimate], MapResult]:
     """What the mapper says after each scan, and at the end."""
     estimates = []
-    with closing(Mapper(loop_closure=False, calibrate_extrinsics=calibrate)) as mapper:
+    with closing(Mapper(loop_closure=False, **parameters)) as mapper:
         for scan in scans:
             with suppress(ScanError):
                 estimates.append(mapper.add(scan))
@@ -254,7 +261,7 @@ def main() -> int:
     if set(arguments.cases) - set(CASES):
         parser.error(f"the cases are {', '.join(CASES)}")
     machine(*(() if arguments.no_peers else (KISS_ICP, SMALL_GICP)))
-    heading("Case", "Measure", "Ours", KISS_ICP, SMALL_GICP, "Bar", "Met")
+    heading("Case", "Measure", "Ours", "Window of 1", KISS_ICP, SMALL_GICP, "Bar", "Met")
     all_met = True
     with tempfile.TemporaryDirectory() as scratch:
         cache = arguments.cache or Path(scratch)
@@ -262,7 +269,8 @@ def main() -> int:
             try:
                 for check in CASES[case](None if arguments.no_peers else cache):
                     verdict = met(check.is_met) if check.bar else ""
-                    row(case, check.measure, check.ours, *check.peers, check.bar, verdict)
+                    figures = check.ours, check.window_of_1, *check.peers
+                    row(case, check.measure, *figures, check.bar, verdict)
                     all_met &= bool(check.is_met)
             except Missing as reason:
                 row(case, f"skipped: {reason}")

@@ -46,6 +46,16 @@ class Missing(Exception):
     """A recording cannot be had; the text says why."""
 
 
+def data_folder(name: str) -> Path:
+    """A folder in MBGA_DATA."""
+    if not os.environ.get("MBGA_DATA"):
+        raise Missing("MBGA_DATA is unset")
+    folder = Path(os.environ["MBGA_DATA"], name)
+    if not folder.is_dir():
+        raise Missing(f"MBGA_DATA holds no {name}")
+    return folder
+
+
 class PeerResult(NamedTuple):
     """What one peer made of one recording."""
 
@@ -66,15 +76,11 @@ class Recording:
     name: str
     run: Run | None = None
     like: str = ""  # the recording whose voxel sizes the peers take, if not its own
+    folder: Path | None = None  # if it is not in MBGA_DATA
 
     @property
     def _folder(self) -> Path:
-        if not os.environ.get("MBGA_DATA"):
-            raise Missing("MBGA_DATA is unset")
-        folder = Path(os.environ["MBGA_DATA"], self.name)
-        if not folder.is_dir():
-            raise Missing(f"MBGA_DATA holds no {self.name}")
-        return folder
+        return self.folder or data_folder(self.name)
 
     @cached_property
     def scans(self) -> list[Scan]:
