@@ -45,6 +45,12 @@ def frame() -> np.ndarray:
     return np.load(DATA / "sintel/market_5.npy")
 
 
+@cache
+def bunny() -> tuple[list[np.ndarray], np.ndarray]:
+    sets = [read_points(path).points for path in sorted(DATA.glob("bunny/*.ply"))]
+    return sets, read_poses(DATA / "bunny/reference.txt")
+
+
 def ours(copies: Copies, **options: object) -> np.ndarray:
     return align(copies.sets, **options).poses
 
@@ -162,11 +168,9 @@ def scans(seeds: int) -> Curves:
         error = 1000 * point_error(sets, align(sets, start).poses, truth)
         row(name, f"{error:.3f} mm", f"{time.perf_counter() - started:.1f}", bar(error, most))
 
-    sets = [read_points(path).points for path in sorted(DATA.glob("bunny/*.ply"))]
+    sets, truth = bunny()
     for degrees in (10, 20):
-        start, truth = (
-            read_poses(DATA / f"bunny/{n}.txt") for n in (f"start_{degrees}deg", "reference")
-        )
+        start = read_poses(DATA / f"bunny/start_{degrees}deg.txt")
         report(f"bunny, {degrees} degrees", sets, start, truth, 0.25)
     for seed in range(seeds):
         (sets, truth), random = point_sets.ring_of_views(seed), np.random.default_rng(seed)
@@ -186,6 +190,30 @@ def scans(seeds: int) -> Curves:
     return {}
 
 
+def starts(seeds: int) -> Curves:
+    """Not in the paper: scans from so far off that they first fall into groups."""
+    heading("Scans", "Start off by", "Found", "Worst error", "Median seconds", "Bar")
+    serpent = partial(point_sets.ring_of_views, pixels=200, slender=True)
+    for name, scans_of, degrees, shift, most in (
+        ("bunny", lambda _: bunny(), 30, 0.03, 0.25),
+        ("bunny", lambda _: bunny(), 45, 0.045, 0.25),
+        ("slender ring", serpent, 20, 0.1, 1.0),
+        ("slender ring", serpent, 45, 0.225, 1.0),
+    ):
+        errors, seconds = [], []
+        for seed in range(seeds):
+            sets, truth = scans_of(seed)
+            start = point_sets.disturbed_poses(sets, truth, seed, degrees, shift)
+            started = time.perf_counter()
+            result = align(sets, start)
+            seconds.append(time.perf_counter() - started)
+            errors.append(1000 * point_error(sets, result.poses, truth))
+        found = f"{sum(error <= most for error in errors)} of {seeds}"
+        figures = f"{max(errors):.3f} mm", f"{np.median(seconds):.1f}", bar(max(errors), most)
+        row(name, f"{degrees} degrees, {1000 * shift:g} mm", found, *figures)
+    return {}
+
+
 # Each with its default number of seeds.
 EXPERIMENTS: dict[str, tuple[Callable[[int], Curves], int]] = {
     "cases": (cases, 10),
@@ -195,6 +223,7 @@ EXPERIMENTS: dict[str, tuple[Callable[[int], Curves], int]] = {
     "matches": (matches, 3),
     "size": (size, 1),
     "scans": (scans, 3),
+    "starts": (starts, 10),
 }
 
 

@@ -1,5 +1,6 @@
 """Whether sets really lie on each other, or have only come to rest nearby."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _FEWEST_PLANES = 0.15  # a cloud that fills a volume shows less, by chance
 _CHANCE_PLANARITY, _CLEAR_PLANARITY = 0.7, 0.9  # a few scattered points often reach the first
 _HEAVIEST = 8.0  # in points: beyond it a cell is no better evidence, however dense
 _ON_PLANE = 0.1  # of a cell's side. A cell that is near a plane by chance scores about 0.2
+LEAST_OVERLAP = 0.02
 LEAST_GRIP = 0.002  # noise in the normals of a bare plane gives less
 _MISS_COST = 0.4  # so that more overlap of a worse kind does not win
 
@@ -45,7 +47,7 @@ class Contact(NamedTuple):
     @property
     def plausible(self) -> bool:
         """More planes coincide than chance explains."""
-        return self.on >= 0.02 and self.on >= 0.45 * self.near
+        return self.on >= LEAST_OVERLAP and self.on >= 0.45 * self.near
 
     @property
     def sound(self) -> bool:
@@ -64,10 +66,10 @@ class Contact(NamedTuple):
         """No direction is left free."""
         return self.grip >= LEAST_GRIP
 
-    def beats(self, other: "Contact") -> bool:
-        """More planes coincide, counting most those that hold the loosest direction."""
-        mine, theirs = ((c.clear, c.score * (c.grip * c.agreement) ** 0.5) for c in (self, other))
-        return bool(mine > theirs)
+    @property
+    def merit(self) -> float:
+        """Ranks sound fits: more planes coincide, most of all those that hold the loosest way."""
+        return float(self.score * (self.grip * self.agreement) ** 0.5)
 
 
 class _Witnesses(NamedTuple):
@@ -97,9 +99,15 @@ class Judge:
         self._witnesses = levels[self.level]
         self._extents = [extent(each.cells) for each in self._witnesses]
 
-    def contacts(self, poses: np.ndarray) -> dict[Pair, Contact]:
-        """The contact of each pair of neighbours."""
-        pairs = self.ensemble.neighbours(poses, self.level)
+    def contacts(
+        self, poses: np.ndarray, between: tuple[Collection[int], ...] = ()
+    ) -> dict[Pair, Contact]:
+        """The contact of each pair of neighbours, or of those with a set in each of two groups."""
+        pairs = [
+            (a, b)
+            for a, b in self.ensemble.neighbours(poses, self.level)
+            if all(a in group or b in group for group in between)
+        ]
         found = in_parallel(lambda index: self._contact(poses, pairs[index]), len(pairs))
         return dict(zip(pairs, found, strict=True))
 

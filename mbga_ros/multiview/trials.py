@@ -16,7 +16,7 @@ from mbga_ros.registration.terms import Pair
 # The side of the first cells, in radii.
 _NARROW, _AFTER_ROUGH, _WIDE = 0.125, 0.25, (0.5, 1.0)
 _BETTER = 1.05  # a later start wins only by this much, so that a good given start is kept
-_MOST_FAILED_REFITS = 6  # each takes seconds, and sets that share nothing would try every pair
+_MOST_FAILED_REFITS = 6  # in a row; sets that share nothing would try every pair
 _TWIN_LOSS = 0.99  # of the planes in contact; lattices that lock onto each other lose more
 
 
@@ -105,7 +105,8 @@ class Search:
     def _repaired(self, best: Trial) -> Trial:
         """Join the groups that fit clearly two at a time, the nearest first."""
         failed: list[list[list[int]]] = []
-        while len(failed) < _MOST_FAILED_REFITS:
+        patience = _MOST_FAILED_REFITS
+        while patience:
             untried = [
                 list(two)
                 for two in combinations(best.groups("clear"), 2)
@@ -115,15 +116,18 @@ class Search:
                 break
             fixed, loose = min(untried, key=lambda two: self._distance(*two))
             failed.append([fixed, loose])
+            patience -= 1
             poses = best.path.poses.copy()
-            motion = refit(self.descent, self.start, poses, fixed, loose, self.may_use_published)
+            motion = refit(
+                self.descent, self.judge, self.start, poses, fixed, loose, self.may_use_published
+            )
             if motion is None:
                 continue
             poses[loose] = motion @ poses[loose]
             path = Path(poses, best.path.stages)
             trial = Trial(path, self.judge.contacts(poses), best.twins)
             if len(trial.groups("clear")) < len(best.groups("clear")):
-                failed.pop()
+                patience = _MOST_FAILED_REFITS
             best = best.or_better(trial)
         return best
 

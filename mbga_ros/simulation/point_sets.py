@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.simulation.sensors import DepthCamera
-from mbga_ros.simulation.world import World, box, cylinder, sphere
+from mbga_ros.simulation.world import Solid, World, box, cylinder, sphere
 
 PAPER_POINTS = 5045
 _TURNS_DEGREES = (0.0, 12.0, 24.0)
@@ -62,23 +62,33 @@ def random_pose(random: np.random.Generator, degrees: float, shift: float, dims:
     return pose
 
 
+def disturbed_poses(
+    sets: list[np.ndarray], truth: np.ndarray, seed: int, degrees: float, shift: float
+) -> np.ndarray:
+    """Each 3D set's pose after a `random_pose` about its centroid."""
+    random, poses = np.random.default_rng(seed), truth.copy()
+    for points, pose in zip(sets, poses, strict=True):
+        error, middle = random_pose(random, degrees, shift, 3), points.mean(0)
+        error[:3, 3] += middle - error[:3, :3] @ middle
+        pose[:] = pose @ error
+    return poses
+
+
 def ring_of_views(
-    seed: int, views: int = 15, noise: float = 0.001, pixels: int = 140, arc: float = 360.0
+    seed: int,
+    views: int = 15,
+    noise: float = 0.001,
+    pixels: int = 140,
+    arc: float = 360.0,
+    slender: bool = False,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Depth images from all round a lumpy object about 1 m across, and each T_object_view.
 
     A view's frame has the camera's axes and the object's middle as its origin, as on a turntable.
+    A `slender` object is harder: its two flanks are close, and meet only in views from its ends.
     """
     random = np.random.default_rng(seed)
-    solids = [sphere(0.0, 0.0, _ALOFT, 0.25)]
-    for x, y, z in 0.27 * _directions(random, 4, 3):
-        solids.append(sphere(x, y, _ALOFT + z, random.uniform(0.08, 0.18)))
-    for x, y, z in 0.25 * _directions(random, 4, 3):
-        length, width, height = random.uniform(0.12, 0.35, 3)
-        yaw = random.uniform(0, np.pi)
-        solids.append(box(x, y, (length, width, height), yaw, _ALOFT + z - height / 2))
-    for x, y, z in 0.27 * _directions(random, 2, 3):
-        solids.append(cylinder(x, y, random.uniform(0.04, 0.1), 0.4, _ALOFT + z - 0.2))
+    solids = _serpent(random) if slender else _lump(random)
     world, distance = World(solids), 2.0
     rays = DepthCamera(rings=pixels, columns=pixels, view_degrees=32.0).directions
     sets, poses = [], np.tile(np.eye(4), (views, 1, 1))
@@ -92,6 +102,39 @@ def ring_of_views(
         ranges = ranges[hit] + random.normal(0.0, noise, hit.sum())
         sets.append(rays[hit] * ranges[:, None] - (0.0, 0.0, distance))
     return sets, poses
+
+
+def _lump(random: np.random.Generator) -> list[Solid]:
+    solids = [sphere(0.0, 0.0, _ALOFT, 0.25)]
+    for x, y, z in 0.27 * _directions(random, 4, 3):
+        solids.append(sphere(x, y, _ALOFT + z, random.uniform(0.08, 0.18)))
+    for x, y, z in 0.25 * _directions(random, 4, 3):
+        length, width, height = random.uniform(0.12, 0.35, 3)
+        yaw = random.uniform(0, np.pi)
+        solids.append(box(x, y, (length, width, height), yaw, _ALOFT + z - height / 2))
+    for x, y, z in 0.27 * _directions(random, 2, 3):
+        solids.append(cylinder(x, y, random.uniform(0.04, 0.1), 0.4, _ALOFT + z - 0.2))
+    return solids
+
+
+def _serpent(random: np.random.Generator) -> list[Solid]:
+    """A winding, knobbly tube that stands on edge."""
+    along, (first, second) = np.linspace(-1, 1, 90), random.uniform(0, 2 * np.pi, 2)
+    spine = np.column_stack(
+        [
+            0.42 * along + 0.07 * np.sin(12 * along + 2 * first),
+            0.06 * np.sin(4 * along + second),
+            _ALOFT + 0.2 * np.sin(6 * along + first),
+        ]
+    )
+    girths = 0.065 - 0.03 * along**2
+    rows = random.integers(len(spine), size=120)
+    knobs = spine[rows] + girths[rows, None] * _directions(random, len(rows), 3)
+    sizes = np.append(girths, random.uniform(0.01, 0.03, len(rows)))
+    return [
+        sphere(x, y, z, size)
+        for (x, y, z), size in zip(np.vstack([spine, knobs]), sizes, strict=True)
+    ]
 
 
 def point_error(sets: list[np.ndarray], poses: np.ndarray, truth: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.io.tables import read_poses
 from mbga_ros.simulation.point_sets import (
     disturbed_copies,
+    disturbed_poses,
     point_error,
     random_pose,
     ring_of_views,
@@ -45,6 +46,15 @@ def test_a_ring_of_views_comes_within_its_noise():
     assert len(result.energies) == len(result.stages) and "shared samples" not in result.stages
     assert result.overlap.min() > 0.9
     assert result.residual == pytest.approx(NOISE, rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_two_flanks_of_a_slender_object_are_joined():
+    sets, truth = ring_of_views(0, noise=NOISE, pixels=140, slender=True)
+    stages = []
+    result = align(sets, disturbed_poses(sets, truth, 0, 20, 0.1), progress=stages.append)
+    assert "more starts" in stages and not result.warnings
+    assert point_error(sets, result.poses, truth) < NOISE / 2
 
 
 def test_many_sets_are_solved_sparsely():
@@ -171,6 +181,14 @@ def test_nan_rows_and_a_far_stray_point_change_nothing(views):
 def test_the_papers_cases(data, outliers, removed, bar, seed):
     copies = disturbed_copies(np.load(data / "sintel/market_5.npy"), seed, outliers, removed)
     assert copies.error(align(copies.sets).poses) < bar
+
+
+@pytest.mark.slow
+def test_a_bunny_scan_beyond_the_reach_of_its_neighbours_start_is_found(data):
+    sets = [read_points(path).points for path in sorted(data.glob("bunny/*.ply"))]
+    reference = read_poses(data / "bunny/reference.txt")
+    result = align(sets, disturbed_poses(sets, reference, 1, 45, 0.045))
+    assert point_error(sets, result.poses, reference) < 0.25e-3 and not result.warnings
 
 
 def test_the_bunny_from_both_starts(data):
