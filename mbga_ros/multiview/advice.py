@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from mbga_ros.multiview.agreement import LEAST_GRIP
+from mbga_ros.multiview.pair_fits import LEAST_STRENGTH
 from mbga_ros.multiview.trials import Trial
 
 _LEAST_OVERLAP = 0.02
@@ -54,8 +54,8 @@ def guesses(trial: Trial, near_at_start: Collection[int], names: Sequence[str]) 
     twinned = {body for pair in trial.twins for body in pair}
     warnings = []
     for body in sorted({body for pair in trial.links("sound") for body in pair} - twinned):
-        grip = sum(contact.grip for pair, contact in trial.contacts.items() if body in pair)
-        if grip < LEAST_GRIP / 2:
+        strength = sum(fit.strength for pair, fit in trial.fits.items() if body in pair)
+        if strength < LEAST_STRENGTH / 2:
             warnings.append(
                 f"{names[body]} can slide or turn on what it overlaps, as on a plane, a tube or a "
                 "ball. Give matches, or more overlap with edges in it"

@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 from mbga_ros.core.masses import density_masses, signature_masses
 from mbga_ros.core.published import HUBER, gravitate
 from mbga_ros.multiview import advice, validation
-from mbga_ros.multiview.agreement import Judge
 from mbga_ros.multiview.alignment import Alignment
 from mbga_ros.multiview.descent import Descent, Matches, Path
 from mbga_ros.multiview.ensemble import Ensemble
+from mbga_ros.multiview.pair_fits import Judge
 from mbga_ros.multiview.quality import correspondences_of, overlap_and_residual
 from mbga_ros.multiview.scene import Scene, make_scene
-from mbga_ros.multiview.trials import Search, Trial
+from mbga_ros.multiview.trials import MultiStart, Trial
 
 POTENTIALS = ("auto", "published", "screened")
 MASS_KINDS = {"uniform": None, "density": density_masses, "shape": signature_masses}
@@ -83,7 +83,7 @@ def align(
         if potential == "published":
             trial = _published(scene, descent, judge, start, theta, huber)
         else:
-            trial = Search(descent, judge, start, potential == "auto").run()
+            trial = MultiStart(descent, judge, start, potential == "auto").run()
         poses, stages = trial.path
         overlap, residual = overlap_and_residual(ensemble, poses)
         pairs = correspondences_of(scene, ensemble, poses) if correspondences else None
@@ -140,7 +140,7 @@ def _published(
     if sum(map(len, clouds)) > _MANY_POINTS and not descent.matches:
         path = descent.published(path)
     poses, outcome = gravitate(clouds, masses, path.poses, scene.dims, theta, huber, descent.tick)
-    return Trial(path.then("published", poses, outcome), judge.contacts(poses), [])
+    return Trial(path.then("published", poses, outcome), judge.fits(poses), [])
 
 
 def _matches(scene: Scene, rows: np.ndarray, weight: float) -> Matches | None:

@@ -17,9 +17,9 @@ from mbga_ros.registration.terms import Pair, Term, plane_term
 
 # In sides: how far off a pose may be as it enters a level, and the step at which the level ends.
 # Then the most iterations.
-_SCOUTING = 0.15, 1 / 50, 15
+_EXPLORING = 0.15, 1 / 50, 15
 _FINISHING = 0.02, 1 / 500, 40
-_DRAG = 0.01  # of a set's mean stiffness: on coarse cells it must not slide down a corridor
+_DAMPING = 0.01  # of a set's mean stiffness: on coarse cells it must not slide down a corridor
 _MATCH_WIDTH = 0.3  # of the side: a match of weight 1000 is then as stiff as a few cells
 _ROUGH_THETA = 4.0  # the published stage only has to bring the sets within range
 _ROUGH_CELLS, _FEWEST_ROUGH_CELLS = 9000, 150  # for all sets together, and for each
@@ -52,16 +52,18 @@ class Descent:
     matches: Matches | None
     tick: Callable[[str], None]
 
-    def scout(self, path: Path, widest: float, last: int) -> Path:
-        """Settle a sample of the cells, from the side `widest` down to the level `last`."""
+    def explore(self, path: Path, widest: float, last: int) -> Path:
+        """Align a sample of the cells, from the side `widest` down to the level `last`."""
         for level in range(max(self.ensemble.level_of(widest), last), last - 1, -1):
-            path = self._settle(path, level, self.ensemble.neighbours(path.poses, level), False)
+            path = self._solve_level(
+                path, level, self.ensemble.neighbours(path.poses, level), False
+            )
         return path
 
     def finish(self, path: Path, first: int, last: int, pairs: Collection[Pair]) -> Path:
-        """Settle all cells of these pairs, from the level `first` down to `last`."""
+        """Align all cells of these pairs, from the level `first` down to `last`."""
         for level in range(first, last - 1, -1):
-            path = self._settle(path, level, list(pairs), True)
+            path = self._solve_level(path, level, list(pairs), True)
         return path
 
     def published(self, path: Path) -> Path:
@@ -78,7 +80,7 @@ class Descent:
 
     def matched(self, path: Path, matches: Matches) -> Path:
         """Bring the matches together, from however far."""
-        cells = self.ensemble.scouts(self.ensemble.level_of(1.0))
+        cells = self.ensemble.sampled_cells(self.ensemble.level_of(1.0))
         poses = path.poses.copy()
         poses[:, :3, 3] = -np.einsum("lij,lj->li", poses[:, :3, :3], matches.points.mean(1))
 
@@ -87,10 +89,10 @@ class Descent:
 
         return path.then("matches", *solve_poses(energy, cells, poses, 1.0, 1e-5, 100))
 
-    def _settle(self, path: Path, level: int, pairs: list[Pair], finishing: bool) -> Path:
+    def _solve_level(self, path: Path, level: int, pairs: list[Pair], finishing: bool) -> Path:
         ensemble, side, matches = self.ensemble, self.ensemble.side(level), self.matches
-        cells = ensemble.cells(level) if finishing else ensemble.scouts(level)
-        kernel_scale, step, iterations = _FINISHING if finishing else _SCOUTING
+        cells = ensemble.cells(level) if finishing else ensemble.sampled_cells(level)
+        kernel_scale, step, iterations = _FINISHING if finishing else _EXPLORING
         name = f"screened, cells of {side:g} radii" + ("" if finishing else ", sampled")
         directed = both_ways(pairs)
         total = sum(cells[a].mass.sum() for a, _ in directed) or 1.0
@@ -102,8 +104,8 @@ class Descent:
             )
             hessian = term.hessian
             if not finishing:
-                drag = _DRAG * hessian.diagonal().reshape(-1, 6)[:, 3:].mean(1).repeat(6)
-                hessian = hessian + (sparse.diags if sparse.issparse(hessian) else np.diag)(drag)
+                damping = _DAMPING * hessian.diagonal().reshape(-1, 6)[:, 3:].mean(1).repeat(6)
+                hessian = hessian + (sparse.diags if sparse.issparse(hessian) else np.diag)(damping)
             # The share of the mass that is not yet on planes.
             term = term._replace(hessian=hessian, misfit=1 + term.misfit / total)
             if not matches:

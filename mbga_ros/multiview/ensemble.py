@@ -17,7 +17,7 @@ _CROWD = 8  # fewer points show no plane, so their cell is not opened
 _DENSE_SHARE = 0.25  # the densest part of a set, which may be more crowded than that in a leaf
 _LARGEST_SIDE = 8.0  # in radii, so that a search for neighbours can cover a whole set
 _COARSEST_LEAF = 0.25
-_MOST_SCOUTS = 1500  # for each set
+_MOST_SAMPLED = 1500  # for each set
 _PARTNERS = 8  # for each set; more pairs cost time and add little
 
 
@@ -38,7 +38,7 @@ class Ensemble:
             lambda i: build_index(sets[i], masses[i], leaf, levels, dims), len(sets)
         )
         self.trees = [index.tree for index in self.indexes]
-        self._scouts: dict[int, list[Cells]] = {}
+        self._sampled: dict[int, list[Cells]] = {}
 
     def __len__(self) -> int:
         return len(self.trees)
@@ -53,16 +53,18 @@ class Ensemble:
         """Each set's cells: of this level where it is dense, and larger where it is not."""
         return [cut(tree, level, float(_CROWD)) for tree in self.trees]
 
-    def scouts(self, level: int) -> list[Cells]:
+    def sampled_cells(self, level: int) -> list[Cells]:
         """Few enough of those cells to try a start quickly."""
-        if level not in self._scouts:
-            self._scouts[level] = [_thinned(cells) for cells in self.cells(level)]
-        return self._scouts[level]
+        if level not in self._sampled:
+            self._sampled[level] = [_sample(cells) for cells in self.cells(level)]
+        return self._sampled[level]
 
     def neighbours(self, poses: np.ndarray, level: int) -> list[Pair]:
         """The pairs a < b that share the most space, and those that keep the rest connected."""
         side = 2 * self.side(level)
-        placed = [transformed(p, c.centre) for p, c in zip(poses, self.scouts(level), strict=True)]
+        placed = [
+            transformed(p, c.centre) for p, c in zip(poses, self.sampled_cells(level), strict=True)
+        ]
         owners = np.repeat(np.arange(len(self)), list(map(len, placed)))
         # Two staggered grids, so that planes on either side of one grid's wall still meet.
         scaled = np.vstack(placed) / side
@@ -80,8 +82,8 @@ class Ensemble:
         ]
 
 
-def _thinned(cells: Cells) -> Cells:
-    rows = spread_rows(len(cells.mass), _MOST_SCOUTS)
+def _sample(cells: Cells) -> Cells:
+    rows = spread_rows(len(cells.mass), _MOST_SAMPLED)
     return Cells(*(column[rows] for column in cells))
 
 

@@ -15,14 +15,14 @@ from mbga_ros.registration.terms import Pair, Term, joint_term
 
 # A point's gap is its distance to the other set's nearest point, over that to the second nearest.
 _SMALL_GAP, _EXACT_GAP = 0.25, 0.002
-_TWIN_QUANTILE = 0.1  # the pull narrows to the closest tenth, so that few twins are enough
+_TWIN_QUANTILE = 0.1  # the kernel narrows to the closest tenth, so that few twins are enough
 _NARROWEST_GAP = 1e-9
 _PROBES, _SAMPLES = 400, 10_000  # for each set of a pair: to look for twins, and to align by them
 _FEWEST_TWINS = 8
 _PROBING_ROUNDS, _ROUND = 8, 3  # iterations in a round
 _TOLERANCE = 1e-9
 _DRAWN, _DRAWING_ITERATIONS = 2000, 40
-_DRAWING_REACH, _DRAWING_WIDTH = 8.0, 0.5  # in leaves: where the pull ends, and where it is halved
+_DRAWING_REACH, _DRAWING_WIDTH = 8.0, 0.5  # in leaves: the range, and the kernel scale
 
 
 def point_term(
@@ -81,25 +81,25 @@ def join_twins(
 ) -> tuple[np.ndarray, list[Pair], Outcome | None]:
     """Where sets share samples, make those coincide. Return the poses and the pairs that do.
 
-    Between sets sampled on their own, points pull each other onto a wrong place; they stay put.
+    Between sets sampled on their own, nearest points would lock in a wrong place; they stay put.
     """
     probed = poses
     for _ in range(_PROBING_ROUNDS):
-        probed, outcome = _pull_twins(ensemble, probed, pairs, _PROBES, _ROUND)
+        probed, outcome = _solve_twins(ensemble, probed, pairs, _PROBES, _ROUND)
         pairs = [pair for pair in pairs if _evidence(ensemble, probed, pair)[0]]
         if outcome.converged or not pairs:
             break
     pairs = [pair for pair in pairs if _evidence(ensemble, probed, pair)[1]]
     if not pairs:
         return poses, [], None
-    poses, outcome = _pull_twins(ensemble, poses, pairs, _SAMPLES, _PROBING_ROUNDS * _ROUND)
+    poses, outcome = _solve_twins(ensemble, poses, pairs, _SAMPLES, _PROBING_ROUNDS * _ROUND)
     return poses, pairs, outcome
 
 
 def draw_together(
     ensemble: Ensemble, poses: np.ndarray, pairs: Sequence[Pair]
 ) -> tuple[np.ndarray, Outcome]:
-    """Bring twins within range where no planes can: they pull one way, the rest all ways."""
+    """Bring twins within range where no planes can: their residuals agree, and others cancel."""
     directed, width = both_ways(pairs), _DRAWING_WIDTH * ensemble.leaf
 
     def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
@@ -110,14 +110,14 @@ def draw_together(
             parts.append(part._replace(misfit=part.misfit / max(weights.sum(), 1e-300)))
         return joint_term(len(poses), directed, parts)
 
-    cells = ensemble.scouts(ensemble.level_of(0.25))
+    cells = ensemble.sampled_cells(ensemble.level_of(0.25))
     return solve_poses(energy, cells, poses, 0.25, ensemble.leaf / 500, _DRAWING_ITERATIONS)
 
 
-def _pull_twins(
+def _solve_twins(
     ensemble: Ensemble, poses: np.ndarray, pairs: Sequence[Pair], samples: int, iterations: int
 ) -> tuple[np.ndarray, Outcome]:
-    """The misfit is the mean gap of the points that pull."""
+    """The misfit is the mean gap of the points, by their robust weights."""
     directed = both_ways(pairs)
 
     def energy(poses: np.ndarray, pivots: np.ndarray) -> Term:
@@ -136,7 +136,7 @@ def _pull_twins(
     probes = (_partners(ensemble, poses, a, b, _PROBES) for a, b in pairs)
     distances = np.concatenate([[0.0], *(np.linalg.norm(x - y, axis=1) for x, y, *_ in probes)])
     tolerance = max(1e-3 * np.quantile(distances, _TWIN_QUANTILE), _TOLERANCE)
-    cells = ensemble.scouts(ensemble.level_of(0.25))
+    cells = ensemble.sampled_cells(ensemble.level_of(0.25))
     return solve_poses(energy, cells, poses, 0.25, tolerance, iterations)
 
 

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.poses import transformed
-from mbga_ros.multiview.agreement import LEAST_OVERLAP, Judge
 from mbga_ros.multiview.descent import Descent, Path
 from mbga_ros.multiview.ensemble import Ensemble
+from mbga_ros.multiview.pair_fits import LEAST_OVERLAP, Judge
 from mbga_ros.registration.plane_votes import VOTING_SIDE, voted_starts
 
 _MEMBERS = 8  # of each group, those nearest to the other, stand for it
@@ -58,24 +58,24 @@ def refit(
         if with_published:
             rough = two.published(Path(np.array([np.eye(4), given]))).poses
             yield np.linalg.inv(rough[0]) @ rough[1], 0.25, False
-        voters = two.ensemble.scouts(two.ensemble.level_of(VOTING_SIDE))
+        voters = two.ensemble.sampled_cells(two.ensemble.level_of(VOTING_SIDE))
         target, source = zip(two.ensemble.trees, voters, strict=True)
         for rank, pose in enumerate(voted_starts(target, source, mean, _VOTED_STARTS)):
             yield pose, 0.25 if rank % 2 else 0.125, True
 
     best, most = None, (False, 0.0)
     for pose, widest, is_guess in starts():
-        found = two.scout(Path(np.array([np.eye(4), pose])), widest, merged_judge.level).poses
-        contacts = list(merged_judge.contacts(found).values())
+        found = two.explore(Path(np.array([np.eye(4), pose])), widest, merged_judge.level).poses
+        fits = list(merged_judge.fits(found).values())
         motion = poses[a] @ np.linalg.inv(found[0]) @ found[1] @ T_b_common
         # Merged, each group has planes that pass near the other's and were never seen by it,
         # such as the far flank of a thin part. So their members are judged pair by pair too.
-        if len(fixed) + len(loose) > 2 and any(each.on >= LEAST_OVERLAP for each in contacts):
+        if len(fixed) + len(loose) > 2 and any(each.on >= LEAST_OVERLAP for each in fits):
             placed = poses.copy()
             placed[loose] = motion @ poses[loose]
-            contacts += judge.contacts(placed, (fixed, loose)).values()
-        firm = [c for c in contacts if (c.clear if is_guess else c.sound and c.holds)]
-        merit = any(c.clear for c in firm), sum(c.merit for c in firm)
+            fits += judge.fits(placed, (fixed, loose)).values()
+        firm = [fit for fit in fits if (fit.clear if is_guess else fit.sound and fit.holds)]
+        merit = any(fit.clear for fit in firm), sum(fit.merit for fit in firm)
         if merit > most:
             best, most = motion, merit
     return best

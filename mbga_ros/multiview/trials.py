@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.multiview.agreement import Contact, Judge
 from mbga_ros.multiview.descent import Descent, Path
 from mbga_ros.multiview.ensemble import groups_of
+from mbga_ros.multiview.pair_fits import Judge, PairFit
 from mbga_ros.multiview.point_pairs import draw_together, join_twins
 from mbga_ros.multiview.restarts import refit
 from mbga_ros.registration.terms import Pair
@@ -17,19 +17,19 @@ from mbga_ros.registration.terms import Pair
 _NARROW, _AFTER_ROUGH, _WIDE = 0.125, 0.25, (0.5, 1.0)
 _BETTER = 1.05  # a later start wins only by this much, so that a good given start is kept
 _MOST_FAILED_REFITS = 6  # in a row; sets that share nothing would try every pair
-_TWIN_LOSS = 0.99  # of the planes in contact; lattices that lock onto each other lose more
+_TWIN_LOSS = 0.99  # of the planes that coincide; lattices that lock onto each other lose more
 
 
 class Trial(NamedTuple):
     """Where one start led."""
 
     path: Path
-    contacts: dict[Pair, Contact]
+    fits: dict[Pair, PairFit]
     twins: list[Pair]  # these share samples, which now coincide
 
     def links(self, grade: str) -> list[Pair]:
-        """The pairs that share samples, or whose `Contact` has this grade."""
-        graded = (pair for pair, contact in self.contacts.items() if getattr(contact, grade))
+        """The pairs that share samples, or whose `PairFit` has this grade."""
+        graded = (pair for pair, fit in self.fits.items() if getattr(fit, grade))
         return sorted({*graded, *self.twins})
 
     def groups(self, grade: str) -> list[list[int]]:
@@ -44,15 +44,16 @@ class Trial(NamedTuple):
         mine, theirs = ([len(t.groups(g)) for g in ("clear", "sound")] for t in (self, other))
         if mine != theirs:
             return self if mine < theirs else other
-        old, new = (
-            np.sum([(0, 0), *((max(c.score, 0), c.grip) for c in t.contacts.values())], axis=0)
-            for t in (self, other)
-        )
+        old, new = (trial._totals() for trial in (self, other))
         return other if new[0] > _BETTER * old[0] and new[1] > old[1] else self
+
+    def _totals(self) -> tuple[float, float]:
+        fits = self.fits.values()
+        return sum(max(fit.score, 0) for fit in fits), sum(fit.strength for fit in fits)
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class MultiStart:
     """One alignment of an ensemble from `start`."""
 
     descent: Descent
@@ -64,30 +65,30 @@ class Search:
         """Search until all sets fit clearly or the starts run out, and finish the best."""
         given = Path(self.start)
         # A start that is already close must not be lost on coarse cells, so try it as it is too.
-        best = self._scouted(given, _NARROW)
+        best = self._explored(given, _NARROW)
         if matches := self.descent.matches:
-            trial = self._scouted(self.descent.matched(given, matches), _AFTER_ROUGH)
+            trial = self._explored(self.descent.matched(given, matches), _AFTER_ROUGH)
             if trial.is_whole:
                 return self._finished(trial)
             best = best.or_better(trial)
         for widest in _WIDE:
-            best = best.or_better(self._scouted(given, widest))
+            best = best.or_better(self._explored(given, widest))
             if best.is_whole:
                 return self._finished(best)
         if self.may_use_published:
             rough = self.descent.published(given)
             if not self.judge.has_planes:
                 return self._without_planes(rough, given, best.path)
-            best = best.or_better(self._scouted(rough, _AFTER_ROUGH))
-        # Shared samples prove a fit that noise leaves in doubt.
+            best = best.or_better(self._explored(rough, _AFTER_ROUGH))
+        # Shared samples prove a fit that noise leaves uncertain.
         if (finished := self._finished(best)).is_whole:
             return finished
         repaired = self._repaired(best._replace(twins=finished.twins))
         return finished if repaired.path is best.path else self._finished(repaired)
 
-    def _scouted(self, path: Path, widest: float) -> Trial:
-        path = self.descent.scout(path, widest, self.judge.level)
-        return Trial(path, self.judge.contacts(path.poses), [])
+    def _explored(self, path: Path, widest: float) -> Trial:
+        path = self.descent.explore(path, widest, self.judge.level)
+        return Trial(path, self.judge.fits(path.poses), [])
 
     def _without_planes(self, rough: Path, *others: Path) -> Trial:
         """Only shared samples can improve on the published potential."""
@@ -125,7 +126,7 @@ class Search:
                 continue
             poses[loose] = motion @ poses[loose]
             path = Path(poses, best.path.stages)
-            trial = Trial(path, self.judge.contacts(poses), best.twins)
+            trial = Trial(path, self.judge.fits(poses), best.twins)
             if len(trial.groups("clear")) < len(best.groups("clear")):
                 patience = _MOST_FAILED_REFITS
             best = best.or_better(trial)
@@ -138,10 +139,10 @@ class Search:
     def _finished(self, trial: Trial) -> Trial:
         """Go down the finer levels with all cells, but no pair that would only mislead."""
         group_of = {body: i for i, group in enumerate(trial.groups("sound")) for body in group}
-        inside = (pair for pair in trial.contacts if group_of[pair[0]] == group_of[pair[1]])
+        inside = (pair for pair in trial.fits if group_of[pair[0]] == group_of[pair[1]])
         pairs = sorted({*inside, *trial.links("plausible")})
         path = self.descent.finish(trial.path, self.judge.level, self.judge.finest, pairs)
-        return self._twinned(Trial(path, self.judge.contacts(path.poses), []))
+        return self._twinned(Trial(path, self.judge.fits(path.poses), []))
 
     def _twinned(self, trial: Trial) -> Trial:
         """The last level, point to point, if the sets share samples."""
@@ -151,8 +152,8 @@ class Search:
         poses, twins, outcome = join_twins(ensemble, poses, pairs)
         if outcome is None:
             return trial
-        contacts = self.judge.contacts(poses)
-        before, after = (sum(c.on for c in each.values()) for each in (trial.contacts, contacts))
+        fits = self.judge.fits(poses)
+        before, after = (sum(fit.on for fit in each.values()) for each in (trial.fits, fits))
         if after < _TWIN_LOSS * before:
             return trial
-        return Trial(trial.path.then("shared samples", poses, outcome), contacts, twins)
+        return Trial(trial.path.then("shared samples", poses, outcome), fits, twins)

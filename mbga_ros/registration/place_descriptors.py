@@ -36,8 +36,8 @@ class PlaceDescriptor(NamedTuple):
     pixel: float
 
 
-def sketch_of(columns: np.ndarray, up: np.ndarray, voxel: float) -> PlaceDescriptor:
-    """The sketch of (N, 3) upright mass."""
+def descriptor_of(columns: np.ndarray, up: np.ndarray, voxel: float) -> PlaceDescriptor:
+    """The descriptor of (N, 3) upright mass."""
     level, pixel = np.eye(4), _PIXEL * voxel
     level[:3, :3] = Rotation.align_vectors([[0.0, 0.0, 1.0]], [up])[0].as_matrix()
     points = transformed(level, columns)

@@ -24,6 +24,7 @@ def ask():
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_compiles_once_and_again_when_its_callee_changes(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
     script = f"import mbga_ros; mbga_ros.__path__.append({str(tmp_path)!r})\n"

@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mbga_ros import align
+from mbga_ros.core import published
 from mbga_ros.core.barnes_hut import POTENTIAL, SLOPE, field_sums, joint_tree
 from mbga_ros.core.poses import moved, transformed
-from mbga_ros.core.published import pull_on
+from mbga_ros.core.published import derivatives_of
 from mbga_ros.core.tree import MAX_LEVELS
 from mbga_ros.simulation.point_sets import disturbed_copies
 
@@ -77,7 +78,7 @@ def test_each_point_opens_exactly_the_cells_that_the_rule_names(dims, theta):
     assert field_sums(joint, 0, 20, theta, 1e-9)[:, POTENTIAL] == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_set_does_not_feel_its_own_mass():
+def test_a_sets_own_mass_is_shadowed():
     points, masses = cloud(2, 600, 3)
     light = field_sums(joint_tree(points, masses, 1 / 16, 3), 0, 200, 3.0, 0.01)
     masses[:200] *= 1000
@@ -98,7 +99,7 @@ def test_gradient_and_curvature_agree_with_finite_differences(seed, dims, huber)
     points, masses = cloud(seed, 150, dims)
     pivot = np.array([0.2, -0.1, 0.0])
     sums = field_sums(joint_tree(points, masses, 1 / 8, dims), 0, 60, EXACT, huber)
-    pull = pull_on(points[:60] - pivot, masses[:60], sums)
+    derivatives = derivatives_of(points[:60] - pivot, masses[:60], sums)
 
     def energy(twist):
         placed = transformed(moved(np.eye(4), twist, pivot), points[:60])
@@ -110,9 +111,9 @@ def test_gradient_and_curvature_agree_with_finite_differences(seed, dims, huber)
         [(energy(a + b) - energy(a - b) - energy(b - a) + energy(-a - b)) / 4e-10 for a in steps]
         for b in steps
     ]
-    assert pull.energy == pytest.approx(energy(np.zeros(6)), rel=1e-5)
-    assert pull.gradient == pytest.approx(gradient, abs=1e-6 * pull.energy)
-    assert pull.curvature == pytest.approx(np.array(bends), abs=2e-3 * np.abs(bends).max())
+    assert derivatives.energy == pytest.approx(energy(np.zeros(6)), rel=1e-5)
+    assert derivatives.gradient == pytest.approx(gradient, abs=1e-6 * derivatives.energy)
+    assert derivatives.curvature == pytest.approx(np.array(bends), abs=2e-3 * np.abs(bends).max())
 
 
 @pytest.mark.parametrize("dims", [2, 3])
@@ -135,6 +136,21 @@ def test_its_range_is_unlimited_and_sizes_may_differ(centre):
     assert (result.energies[0] < 2) == centre
 
 
+def test_a_step_that_raises_the_energy_is_taken_back(monkeypatch):
+    points = cloud(3, 400, 3)[0]
+    poses = np.array([np.eye(4), moved(np.eye(4), np.array([0, 0, 0.1, 0.03, 0, 0]), np.zeros(3))])
+    honest = published._model
+
+    def too_soft(*arguments):
+        model = honest(*arguments)
+        return model._replace(system=model.system._replace(hessian=model.system.hessian / 30))
+
+    monkeypatch.setattr(published, "_model", too_soft)
+    poses, outcome = published.gravitate([points] * 2, [np.ones(400)] * 2, poses, 3, 12.0, 1e-3)
+    assert outcome.refused and np.diff(outcome.energies).max() < 1e-4
+    assert np.abs(poses[0] - poses[1]).max() < 0.01
+
+
 def test_the_huber_threshold_rounds_the_energy():
     sets = disturbed_copies(cloud(5, 300, 3)[0], 0, count=300).sets
     sharp, round_ = (align(sets, potential="published", huber=h).energies[0] for h in (1e-4, 1.0))
@@ -142,6 +158,7 @@ def test_the_huber_threshold_rounds_the_energy():
 
 
 @pytest.mark.parametrize("outliers, removed, bar", [(1.0, 0.0, 9.4e-2), (0.4, 0.5, 4e-2)])
+@pytest.mark.slow
 def test_the_papers_cases(data, outliers, removed, bar):
     copies = disturbed_copies(np.load(data / "sintel/market_5.npy"), 0, outliers, removed)
     assert copies.error(align(copies.sets, potential="published", theta=12).poses) < bar

@@ -47,7 +47,7 @@ def test_the_normal_equations_agree_with_finite_differences_of_the_reweighted_en
     assert np.allclose(hessian, slopes * residuals.weight @ slopes.T, rtol=1e-5, atol=1e-2)
 
 
-def test_mass_beyond_a_cell_side_does_not_pull():
+def test_mass_beyond_a_cell_side_is_not_associated():
     away = moved(np.eye(4), np.array([0, 0, 0, 20.0, 0, 0]), np.zeros(3))
     assert not associate(box_tree(2), posed(cut(box_tree(1), 0, 8.0), away), 0.1).weight.any()
 
@@ -56,9 +56,9 @@ def test_mass_beyond_a_cell_side_does_not_pull():
     ("dims", "twist"), [(3, (0.05, -0.04, 0.1, 0.3, -0.2, 0.1)), (2, (0, 0, 0.1, 0.3, -0.2, 0))]
 )
 def test_a_body_falls_back_into_place(dims, twist):
-    field, tree = box_tree(1, dims), box_tree(2, dims)
+    target, tree = box_tree(1, dims), box_tree(2, dims)
     pose = moved(np.eye(4), np.array(twist, float), np.zeros(3))
     for level in (2, 1, 0):
         side = 0.25 * 2**level
-        pose, _ = attract(field, cut(tree, level, 8.0), pose, 2.0, side, side / 10, 20)
+        pose, _ = attract(target, cut(tree, level, 8.0), pose, 2.0, side, side / 10, 20)
     assert np.allclose(pose, np.eye(4), atol=2e-3)

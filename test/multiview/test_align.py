@@ -36,6 +36,7 @@ def views():
     return sets[:3], truth[:3], disturbed(truth[:3], 10, 0.04)
 
 
+@pytest.mark.slow
 def test_a_ring_of_views_comes_within_its_noise():
     sets, truth = ring_of_views(0, noise=NOISE)
     start = disturbed(truth, 20, 0.1)
@@ -57,6 +58,7 @@ def test_the_two_flanks_of_a_slender_object_are_joined():
     assert point_error(sets, result.poses, truth) < NOISE / 2
 
 
+@pytest.mark.slow
 def test_many_sets_are_solved_sparsely():
     random = np.random.default_rng(0)
     sets = [outline(random, 300, a, a + 2.5) for a in np.linspace(0, 6.2, 45)]
@@ -129,6 +131,7 @@ def test_planar_scans_are_aligned_in_their_plane_also_when_stored_in_3d(tilt):
 
 
 @pytest.mark.parametrize("stranger", ["far", "around", "another object"])
+@pytest.mark.slow
 def test_a_set_that_overlaps_nothing_is_named_and_spoils_nothing(views, stranger, caplog):
     sets, truth, start = views
     blob = np.random.default_rng(0).normal(0, 0.2, (2000, 3))
@@ -178,6 +181,7 @@ def test_nan_rows_and_a_far_stray_point_change_nothing(views):
 
 @pytest.mark.parametrize("outliers, removed, bar", [(1.0, 0.0, 1.5e-5), (0.4, 0.5, 1.3e-4)])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_the_papers_cases(data, outliers, removed, bar, seed):
     copies = disturbed_copies(np.load(data / "sintel/market_5.npy"), seed, outliers, removed)
     assert copies.error(align(copies.sets).poses) < bar
@@ -191,6 +195,7 @@ def test_a_bunny_scan_beyond_the_reach_of_its_neighbours_start_is_found(data):
     assert point_error(sets, result.poses, reference) < 0.25e-3 and not result.warnings
 
 
+@pytest.mark.slow
 def test_the_bunny_from_both_starts(data):
     sets = [read_points(path).points for path in sorted(data.glob("bunny/*.ply"))]
     reference = read_poses(data / "bunny/reference.txt")
@@ -200,6 +205,7 @@ def test_the_bunny_from_both_starts(data):
         assert result.converged and not result.warnings
 
 
+@pytest.mark.slow
 def test_three_snapshots_of_a_car_give_the_same_mounts(data):
     folder, mounts = data / "three_lidars", []
     for snapshot in "123":

@@ -99,6 +99,7 @@ def test_duplicate_collinear_and_coplanar_points_give_rigid_poses(sets, masses, 
     arrays(np.float32, st.tuples(st.integers(2, 3), st.integers(3, 9), st.integers(2, 3))),
     st.sampled_from(["auto", "published"]),
 )
+@pytest.mark.slow
 def test_any_numbers_give_rigid_poses_or_our_exception(sets, potential):
     try:
         result = align(sets, potential=potential)

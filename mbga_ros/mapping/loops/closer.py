@@ -9,7 +9,7 @@ from mbga_ros.core.poses import inverse, twist_scale
 from mbga_ros.mapping.loops.place_recognition import SAME, Belief, recognise
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import Shape, shape_of
-from mbga_ros.mapping.loops.verification import Match, aligned, conflict
+from mbga_ros.mapping.loops.verification import SubmapMatch, aligned, conflict
 from mbga_ros.mapping.maps.keyframes import images_of
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP, SUBMAP, isotropic
 from mbga_ros.mapping.maps.submap_collection import RECENT, SubmapCollection, is_redundant
@@ -18,12 +18,12 @@ from mbga_ros.mapping.maps.trajectory import Stretch
 
 _CAPTURE = 16.0  # voxels of uncertainty within which a submap is aligned from where it is expected
 _NEIGHBOURS = 3  # old submaps that a new one is aligned with
-_AMPLE_GRIP = 0.5  # one such match with an old submap is enough
+_AMPLE_STRENGTH = 0.5  # one such match with an old submap is enough
 _LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15  # for submaps that were expected to overlap
 _CONTRADICTION = 0.25  # the conflict at which the map is known to be wrong
 _OVERRULE, _OVERRULE_FLOOR = 3.0, 15.0  # the odometry is then trusted less: a factor, and voxels
 _SLIP = 30.0  # voxels, times the square of a submap's inconsistency
-_FIRM_GRIP, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far from where it was expected
+_FIRM_STRENGTH, _FIRM_GATES = 0.2, 3.0  # so firm a match counts even so far off the expected
 _PROOF = 0.45  # the evidence that agreeing candidates need in all, before the map moves far
 _PROOF_OF_REPAIR = 0.3  # less will do for a map that is known to be wrong
 _PATIENCE = 3  # submaps for which a candidate waits to be confirmed
@@ -117,10 +117,12 @@ class LoopCloser:
         for old in [old for old in known if old not in loop_edges][: 2 * _NEIGHBOURS]:
             guess, error = belief.expected(old), belief.shifts[old]
             match = aligned(self.shapes[old], self.shapes[new], guess, error)
-            gates = _FIRM_GATES if match.grip > _FIRM_GRIP else 1
-            if agrees(match) and belief.surprise(old, match.pose) <= gates:
+            gates = _FIRM_GATES if match.strength > _FIRM_STRENGTH else 1
+            if agrees(match) and belief.mahalanobis(old, match.pose) <= gates:
                 edges.append(Edge(old, new, match.pose, match.covariance))
-                if len(edges) == _NEIGHBOURS or (old < new - RECENT and match.grip > _AMPLE_GRIP):
+                if len(edges) == _NEIGHBOURS or (
+                    old < new - RECENT and match.strength > _AMPLE_STRENGTH
+                ):
                     break
         self._accept(edges, belief, loop_edges)
         return self._belief() if edges else belief
@@ -208,7 +210,7 @@ class LoopCloser:
             self.shapes[host] = self._shape(host, self.shapes[host].up)
 
 
-def agrees(match: Match) -> bool:
+def agrees(match: SubmapMatch) -> bool:
     """Whether two submaps that were expected to overlap do."""
     return match.overlap >= _LEAST_OVERLAP and match.conflict <= _MOST_CONFLICT
 

@@ -8,41 +8,41 @@ import numpy as np
 
 from mbga_ros.core.poses import inverse, twist_between, twist_scale
 from mbga_ros.mapping.loops.shapes import Shape
-from mbga_ros.mapping.loops.verification import Match, aligned
+from mbga_ros.mapping.loops.verification import SubmapMatch, aligned
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP
 from mbga_ros.registration.place_descriptors import heading_of, headings, likeness, placements
 
 GATE = 3.5  # deviations that a correction may amount to
 SAME = 6.0  # voxels: two poses of a submap that are closer are one answer
 _WIDER = 3.0  # a look-alike within so many gates shows that the place repeats
-_BLUR = 1.0  # voxels of doubt that every pose has
+_BLUR = 1.0  # voxels of uncertainty that every pose has
 _CANDIDATES, _NEAREST = 4, 2  # old submaps that are tried for their looks, and for their place
 _SHORTLIST = 40  # those compared at every heading, which bounds the cost on a long route
 _HEADINGS = 2  # for each candidate
 _TRIALS = 5  # alignments for each new submap
 _LEAST_SCORE, _RIVAL_SCORE = 0.2, 0.5  # correlation of the plans; a rival's, as a share of the best
-_LEAST_GRIP, _MOST_CONFLICT = 0.12, 0.1  # wrong places in a real building fail one or both
-_RIVAL_GRIP = 0.1  # a second place needs only this: the true one may well overlap less
+_LEAST_STRENGTH, _MOST_CONFLICT = 0.12, 0.1  # wrong places in a real building fail one or both
+_RIVAL_STRENGTH = 0.1  # a second place needs only this: the true one may well overlap less
 _CLEAN = 0.02  # the conflict that two looks at one place have, from the coarseness of the views
 _MOST_DISCOUNT = 2.5  # for conflict: a street whose cars have moved must still be recognised
-_SKETCHED = 10.0  # voxels by which a placement of the plans may be off
+_PLACEMENT_ERROR = 10.0  # voxels by which a placement of the plans may be off
 
 
 class Belief:
     """Where the newest submap is thought to be, and how unsure that is beside each other submap."""
 
-    def __init__(self, poses: np.ndarray, doubts: np.ndarray, voxel: float) -> None:
+    def __init__(self, poses: np.ndarray, covariances: np.ndarray, voxel: float) -> None:
         self.poses = poses
         self._scale = twist_scale(ARM * voxel) / voxel
-        self._doubts = doubts * np.outer(self._scale, self._scale) + _BLUR**2 * np.eye(6)
-        variances = self._doubts.diagonal(axis1=1, axis2=2)
+        self._covariances = covariances * np.outer(self._scale, self._scale) + _BLUR**2 * np.eye(6)
+        variances = self._covariances.diagonal(axis1=1, axis2=2)
         self.turns = GATE * np.sqrt(variances[:, :3].sum(axis=1)) / ARM  # radians
         self.shifts = GATE * np.sqrt(variances[:, 3:].sum(axis=1))  # voxels
         self._offsets = (poses[:, :3, 3] - poses[-1, :3, 3]) / voxel
 
     def within_reach(self) -> list[int]:
         """The submaps that it may overlap, the nearest first."""
-        reach = 2 * (GATE**2 * self._doubts[:, 3:, 3:] + OVERLAP**2 / 2 * np.eye(3))
+        reach = 2 * (GATE**2 * self._covariances[:, 3:, 3:] + OVERLAP**2 / 2 * np.eye(3))
         offsets = self._offsets[..., None]
         inside = (offsets * np.linalg.solve(reach, offsets)).sum(axis=(1, 2)) < 1
         order = np.argsort(np.linalg.norm(self._offsets, axis=1), kind="stable")
@@ -52,11 +52,11 @@ class Belief:
         """T_old_new."""
         return inverse(self.poses[old]) @ self.poses[-1]
 
-    def surprise(self, old: int, T_old_new: np.ndarray, error: float = 0.0) -> float:
-        """How far a pose is from the expected one, in gates."""
+    def mahalanobis(self, old: int, T_old_new: np.ndarray, error: float = 0.0) -> float:
+        """The Mahalanobis distance of a pose from the expected one, in gates."""
         miss = twist_between(self.poses[-1], self.poses[old] @ T_old_new) * self._scale
-        doubt = self._doubts[old] + (error / GATE) ** 2 * np.eye(6)
-        return math.sqrt(miss @ np.linalg.solve(doubt, miss)) / GATE
+        covariance = self._covariances[old] + (error / GATE) ** 2 * np.eye(6)
+        return math.sqrt(miss @ np.linalg.solve(covariance, miss)) / GATE
 
     def apart(self, first: np.ndarray, second: np.ndarray) -> float:
         """How many voxels a submap's points move between two poses."""
@@ -67,7 +67,7 @@ class LoopCandidate(NamedTuple):
     """A new submap, recognised."""
 
     old: int
-    match: Match
+    match: SubmapMatch
     evidence: float = 0.0
 
 
@@ -83,32 +83,32 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCand
         if any(belief.apart(start, pose) < SAME for pose in tried + [end for _, end in found]):
             continue
         tried.append(start)
-        match = aligned(olds[old], new, guess, 2 * _SKETCHED)
-        if match.grip >= _RIVAL_GRIP and match.conflict <= _MOST_CONFLICT:
+        match = aligned(olds[old], new, guess, 2 * _PLACEMENT_ERROR)
+        if match.strength >= _RIVAL_STRENGTH and match.conflict <= _MOST_CONFLICT:
             found.append((LoopCandidate(old, match), belief.poses[old] @ match.pose))
     # To fit a recent submap where it was expected says nothing against closing a longer loop.
-    loosest = max((belief.shifts[sighting.old] for sighting, _ in found), default=0.0)
+    loosest = max((belief.shifts[candidate.old] for candidate, _ in found), default=0.0)
     found = [
-        (sighting, pose)
-        for sighting, pose in found
-        if belief.shifts[sighting.old] > loosest / 2 or belief.apart(pose, belief.poses[-1]) > SAME
+        (candidate, pose)
+        for candidate, pose in found
+        if belief.shifts[candidate.old] > loosest / 2 or belief.apart(pose, belief.poses[-1]) > SAME
     ]
     if not found:
         return None
-    best, pose = max(found, key=lambda pair: pair[0].match.grip)
+    best, pose = max(found, key=lambda pair: pair[0].match.strength)
     if any(belief.apart(pose, other) > SAME for _, other in found):
         return None
-    if best.match.grip < _LEAST_GRIP or belief.surprise(best.old, best.match.pose) > 1:
+    if best.match.strength < _LEAST_STRENGTH or belief.mahalanobis(best.old, best.match.pose) > 1:
         return None
     return LoopCandidate(best.old, best.match, _evidence(new, olds[best.old], best, belief))
 
 
-def _evidence(new: Shape, old: Shape, sighting: LoopCandidate, belief: Belief) -> float:
-    """The grip, less for a surprise, and for more conflict than the submaps have within them."""
-    match = sighting.match
+def _evidence(new: Shape, old: Shape, candidate: LoopCandidate, belief: Belief) -> float:
+    """The strength, less for an unlikely pose, and for more conflict than lies within a submap."""
+    match = candidate.match
     dispute = match.conflict / (_CLEAN + max(new.inconsistency, old.inconsistency))
-    surprise = belief.surprise(sighting.old, match.pose)
-    return match.grip / min(1 + dispute**2, _MOST_DISCOUNT) / (1 + 2 * surprise**2)
+    distance = belief.mahalanobis(candidate.old, match.pose)
+    return match.strength / min(1 + dispute**2, _MOST_DISCOUNT) / (1 + 2 * distance**2)
 
 
 def _guesses(
@@ -117,15 +117,19 @@ def _guesses(
     """Score, old submap and T_old_new of each placement that the plans suggest."""
     within = [old for old in belief.within_reach() if old in olds]
     by_place, others = within[:_NEAREST], within[_NEAREST:]
-    shortlist = sorted(others, key=lambda old: -olds[old].sketch.key @ new.sketch.key)[:_SHORTLIST]
+    shortlist = sorted(others, key=lambda old: -olds[old].descriptor.key @ new.descriptor.key)[
+        :_SHORTLIST
+    ]
     turns = {old: _likely_headings(new, olds[old], old, belief) for old in by_place + shortlist}
     by_looks = sorted(shortlist, key=lambda old: -turns[old][0][0])
     for old in by_place + by_looks[:_CANDIDATES]:
         expected = belief.expected(old)[:3, 3]
         radius = _WIDER * belief.shifts[old] * new.voxel
         for _, heading in turns[old]:
-            for score, pose in placements(olds[old].sketch, new.sketch, heading, expected, radius):
-                if belief.surprise(old, pose, _SKETCHED) < _WIDER:
+            for score, pose in placements(
+                olds[old].descriptor, new.descriptor, heading, expected, radius
+            ):
+                if belief.mahalanobis(old, pose, _PLACEMENT_ERROR) < _WIDER:
                     yield score, old, pose
 
 
@@ -133,8 +137,8 @@ def _likely_headings(
     new: Shape, shape: Shape, old: int, belief: Belief
 ) -> list[tuple[float, float]]:
     """Likeness and heading at the highest peaks that the belief allows."""
-    expected = heading_of(shape.sketch, new.sketch, belief.expected(old))
-    alike, angles = likeness(shape.sketch, new.sketch), headings()
+    expected = heading_of(shape.descriptor, new.descriptor, belief.expected(old))
+    alike, angles = likeness(shape.descriptor, new.descriptor), headings()
     alike[np.cos(angles - expected) < math.cos(min(belief.turns[old], math.pi))] = -np.inf
     peaks = np.flatnonzero((alike > np.roll(alike, 1)) & (alike >= np.roll(alike, -1)))
     peaks = peaks[np.argsort(-alike[peaks], kind="stable")][:_HEADINGS]

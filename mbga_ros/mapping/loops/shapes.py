@@ -10,7 +10,7 @@ from mbga_ros.core.cells import Cells, cut
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree, build_tree, pruned
 from mbga_ros.mapping.maps.range_images import RangeImages, seen_through, sides
-from mbga_ros.registration.place_descriptors import PlaceDescriptor, sketch_of
+from mbga_ros.registration.place_descriptors import PlaceDescriptor, descriptor_of
 
 LEVELS = 3
 KERNEL_SCALE = 0.15  # of a cell's side: how far off a plane may be, and still count
@@ -41,8 +41,8 @@ class Shape:
     size: int  # the voxels that it was made of
 
     @cached_property
-    def sketch(self) -> PlaceDescriptor:
-        return sketch_of(self.columns, self.up, self.voxel)
+    def descriptor(self) -> PlaceDescriptor:
+        return descriptor_of(self.columns, self.up, self.voxel)
 
 
 def shape_of(

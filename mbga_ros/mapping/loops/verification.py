@@ -15,25 +15,25 @@ from mbga_ros.registration.fitness import normal_scatter, shares_by_direction
 
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all planes that seems to face any direction, from noisy normals
-_FREE = 0.05  # with less grip, what holds a direction may be chance
+_FREE = 0.05  # with less strength, what holds a direction may be chance
 _LEAST_ERROR = 0.04  # voxels, at full overlap: more cells do not average a match's error below it
 _ERROR_OF_CONFLICT = 5.0  # voxels: submaps that disagree in part are bent, and so is their match
 _FLAT = 0.005  # voxels by which a planar submap may leave its plane
 _FEWEST_PLANES = 15.0
 
 
-class Match(NamedTuple):
+class SubmapMatch(NamedTuple):
     """How a new submap lies on an old one."""
 
     pose: np.ndarray  # T_old_new
     covariance: np.ndarray  # of a twist about the new submap's origin, in the old one's axes
     overlap: float  # the share of the new submap's planes that lie on the old one's
-    grip: float  # the same, among those that face the direction in which it is least
+    strength: float  # constraint strength: that share, in the direction in which it is least
     conflict: float  # see `conflict`
     free: np.ndarray  # (K, 3) directions in which they can slide
 
 
-def aligned(old: Shape, new: Shape, guess: np.ndarray, error: float) -> Match:
+def aligned(old: Shape, new: Shape, guess: np.ndarray, error: float) -> SubmapMatch:
     """Register `new` to `old`, from a T_old_new that may be `error` voxels off."""
 
     def select(level: int, pose: np.ndarray) -> Cells | None:
@@ -73,7 +73,7 @@ def shared(old: Shape, new: Shape, pose: np.ndarray, level: int = 0) -> Cells:
     return taken(new.cuts[level], near[theirs * mine > 0])
 
 
-def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
+def judged(old: Shape, new: Shape, pose: np.ndarray) -> SubmapMatch:
     """The match that T_old_new = `pose` is, as it stands."""
     dims, voxel = old.tree.dims, old.voxel
     cells = posed(shared(old, new, pose), pose)
@@ -81,17 +81,17 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> Match:
     held, _ = normal_scatter(residuals, np.ones(len(cells.mass)))
     planes, all_planes = np.trace(held), np.trace(new.facing)
     if min(planes, all_planes) < _FEWEST_PLANES:
-        return Match(pose, isotropic(SUBMAP, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])
+        return SubmapMatch(pose, isotropic(SUBMAP, voxel), 0.0, 0.0, 1.0, np.eye(3)[:dims])
     facing = pose[:3, :3] @ new.facing @ pose[:3, :3].T + _NOISE * all_planes * np.eye(3)
     firm = (held - _NOISE / 2 * planes * np.eye(3))[:dims, :dims]
-    grips, directions = shares_by_direction(firm, facing[:dims, :dims])
-    free = directions[grips < _FREE] @ np.eye(3)[:dims]
+    strengths, directions = shares_by_direction(firm, facing[:dims, :dims])
+    free = directions[strengths < _FREE] @ np.eye(3)[:dims]
     hessian, _ = normal_equations(cells, residuals, pose[:3, 3].copy())
     disputed = conflict(old, new, pose)
     covariance = _covariance(hessian + _out_of_plane(old), free, voxel)
     overlap = planes / all_planes
     covariance += isotropic(_LEAST_ERROR / overlap**2 + _ERROR_OF_CONFLICT * disputed, voxel)
-    return Match(pose, covariance, overlap, max(grips[0], 0.0), disputed, free)
+    return SubmapMatch(pose, covariance, overlap, max(strengths[0], 0.0), disputed, free)
 
 
 def _out_of_plane(shape: Shape) -> np.ndarray:

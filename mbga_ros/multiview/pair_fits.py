@@ -24,11 +24,11 @@ _CHANCE_PLANARITY, _CLEAR_PLANARITY = 0.7, 0.9  # a few scattered points often r
 _HEAVIEST = 8.0  # in points: beyond it a cell is no better evidence, however dense
 _ON_PLANE = 0.1  # of a cell's side. A cell that is near a plane by chance scores about 0.2
 LEAST_OVERLAP = 0.02
-LEAST_GRIP = 0.002  # noise in the normals of a bare plane gives less
+LEAST_STRENGTH = 0.002  # noise in the normals of a bare plane gives less
 _MISS_COST = 0.4  # so that more overlap of a worse kind does not win
 
 
-class Contact(NamedTuple):
+class PairFit(NamedTuple):
     """How two sets meet.
 
     The grades lie between what right and wrong minima measure on objects, rooms and streets.
@@ -37,7 +37,9 @@ class Contact(NamedTuple):
     on: float  # the share of their planes that lie on the other's
     near: float  # and that have one in range
     agreement: float  # on / near, among the planes that hold the worst direction
-    grip: float  # the share of planes that lie on the other's and hold the loosest direction
+    strength: (
+        float  # constraint strength: the share that lie on the other's and hold the loosest way
+    )
 
     @property
     def score(self) -> float:
@@ -52,8 +54,8 @@ class Contact(NamedTuple):
     @property
     def sound(self) -> bool:
         """They coincide in every direction: a floor alone agrees wherever it slides."""
-        # Outliers lower the agreement of a right fit too, but leave its grip.
-        agrees = self.agreement >= (0.07 if self.grip >= 0.005 else 0.14)
+        # Outliers lower the agreement of a right fit too, but leave its strength.
+        agrees = self.agreement >= (0.07 if self.strength >= 0.005 else 0.14)
         return self.on >= 0.04 and self.on >= 0.55 * self.near and agrees
 
     @property
@@ -64,15 +66,15 @@ class Contact(NamedTuple):
     @property
     def holds(self) -> bool:
         """No direction is left free."""
-        return self.grip >= LEAST_GRIP
+        return self.strength >= LEAST_STRENGTH
 
     @property
     def merit(self) -> float:
         """Ranks sound fits: more planes coincide, most of all those that hold the loosest way."""
-        return float(self.score * (self.grip * self.agreement) ** 0.5)
+        return float(self.score * (self.strength * self.agreement) ** 0.5)
 
 
-class _Witnesses(NamedTuple):
+class _OwnPlanes(NamedTuple):
     """A set's cells, and its own plane around each: a true partner must show the same."""
 
     cells: Cells
@@ -81,12 +83,15 @@ class _Witnesses(NamedTuple):
 
 
 class Judge:
-    """Measures contact at the level where an ensemble's planes are clearest."""
+    """Measures the fit of pairs at the level where an ensemble's planes are clearest."""
 
     def __init__(self, ensemble: Ensemble) -> None:
         self.ensemble = ensemble
         levels = [
-            [_witnesses(*each) for each in zip(ensemble.trees, ensemble.scouts(level), strict=True)]
+            [
+                _own_planes(*each)
+                for each in zip(ensemble.trees, ensemble.sampled_cells(level), strict=True)
+            ]
             for level in range(ensemble.level_of(_COARSEST) + 1)
         ]
         shares = np.array([np.mean([each.weights.sum() for each in level]) for level in levels])
@@ -96,38 +101,40 @@ class Judge:
         finest = np.flatnonzero(shares >= _FINEST_SHARE * shares.max())[0]
         self.finest = min(int(finest), self.level)
         self.has_planes = bool(shares[self.level] >= _FEWEST_PLANES)
-        self._witnesses = levels[self.level]
-        self._extents = [extent(each.cells) for each in self._witnesses]
+        self._own_planes = levels[self.level]
+        self._extents = [extent(each.cells) for each in self._own_planes]
 
-    def contacts(
+    def fits(
         self, poses: np.ndarray, between: tuple[Collection[int], ...] = ()
-    ) -> dict[Pair, Contact]:
-        """The contact of each pair of neighbours, or of those with a set in each of two groups."""
+    ) -> dict[Pair, PairFit]:
+        """The fit of each pair of neighbours, or of those with a set in each of two groups."""
         pairs = [
             (a, b)
             for a, b in self.ensemble.neighbours(poses, self.level)
             if all(a in group or b in group for group in between)
         ]
-        found = in_parallel(lambda index: self._contact(poses, pairs[index]), len(pairs))
+        found = in_parallel(lambda index: self._fit(poses, pairs[index]), len(pairs))
         return dict(zip(pairs, found, strict=True))
 
-    def _contact(self, poses: np.ndarray, pair: Pair) -> Contact:
+    def _fit(self, poses: np.ndarray, pair: Pair) -> PairFit:
         smaller = min(pair, key=lambda body: self._extents[body][1])
         centre, radius = self._extents[smaller]
         pivot = transformed(poses[smaller], centre)
-        stiffness = np.mean([self._stiffness(poses, *way, pivot) for way in both_ways([pair])], 0)
-        on, near = stiffness[:, 3:, 3:].trace(axis1=1, axis2=2)
+        information = np.mean(
+            [self._information(poses, *way, pivot) for way in both_ways([pair])], 0
+        )
+        on, near = information[:, 3:, 3:].trace(axis1=1, axis2=2)
         scale = twist_scale(max(radius, self.ensemble.side(self.level)))
         free = [2, 3, 4] if self.ensemble.dims == 2 else list(range(6))
-        held, felt = (stiffness / scale / scale[:, None])[:, free][:, :, free]
-        # A direction that next to nothing feels takes the agreement of the whole.
+        met, in_range = (information / scale / scale[:, None])[:, free][:, :, free]
+        # A direction that next to nothing constrains takes the agreement of the whole.
         little = 1e-3 * np.eye(len(free))
-        agreement = shares_by_direction(held + on * little, felt + (near + 1e-12) * little)[0][0]
-        return Contact(on, near, agreement, eigvalsh(held)[0])
+        agreement = shares_by_direction(met + on * little, in_range + (near + 1e-12) * little)[0][0]
+        return PairFit(on, near, agreement, eigvalsh(met)[0])
 
-    def _stiffness(self, poses: np.ndarray, a: int, b: int, pivot: np.ndarray) -> np.ndarray:
+    def _information(self, poses: np.ndarray, a: int, b: int, pivot: np.ndarray) -> np.ndarray:
         """Sums of j j^T in the common frame: over a's planes that lie on b's, and that are near."""
-        cells, own, weights = self._witnesses[a]
+        cells, own, weights = self._own_planes[a]
         T_b_common = inverse(poses[b])
         T_b_a = T_b_common @ poses[a]
         cells = posed(cells, T_b_a)
@@ -139,12 +146,12 @@ class Judge:
         on = near * np.exp(-((misses / _ON_PLANE) ** 2)) * cosines**4
         normals = own.normal @ poses[a][:3, :3].T
         arms = transformed(poses[b], cells.centre) - pivot
-        levers = np.hstack([np.cross(arms, normals), normals])
-        return np.array([levers.T * share @ levers for share in (on, near)])
+        jacobians = np.hstack([np.cross(arms, normals), normals])
+        return np.array([jacobians.T * share @ jacobians for share in (on, near)])
 
 
-def _witnesses(tree: Tree, cells: Cells) -> _Witnesses:
+def _own_planes(tree: Tree, cells: Cells) -> _OwnPlanes:
     own = survey(tree, cells)
     clear = (own.planarity - _CHANCE_PLANARITY) / (_CLEAR_PLANARITY - _CHANCE_PLANARITY)
     evidence = np.minimum(cells.mass, _HEAVIEST)
-    return _Witnesses(cells, own, np.clip(clear, 0, 1) * evidence / evidence.sum())
+    return _OwnPlanes(cells, own, np.clip(clear, 0, 1) * evidence / evidence.sum())
