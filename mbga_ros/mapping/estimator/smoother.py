@@ -31,6 +31,8 @@ class Smoother:
         self.state = state
         self._information = np.zeros((len(state), len(state)))  # about a zero `state.offset`
         self._factors: list[Factor] = []
+        # The axes of a pose that a sensor carries from knot to knot more finely than scans fix it.
+        self.carried_axes = np.zeros(6, bool)
 
     def add(self, factor: Factor) -> None:
         """Count a factor, which is reweighted in each solve until `accept`."""
@@ -87,9 +89,9 @@ class Smoother:
         gain = self.gain(jacobian)
         self.state.move(gain @ np.linalg.solve(jacobian @ gain, change))
 
-    def add_block(self, name: str, pose: np.ndarray) -> None:
-        """Make a pose an unknown. A factor must then hold it."""
-        is_old = self.state.add_block(name, pose)
+    def add_block(self, name: str, block: np.ndarray) -> None:
+        """Make a pose or a vector unknown. A factor must then hold it."""
+        is_old = self.state.add_block(name, block)
         information, self._information = self._information, np.zeros((len(is_old),) * 2)
         self._information[np.ix_(is_old, is_old)] = information
 
@@ -107,8 +109,12 @@ class Smoother:
         self._information = self._information - rows.T @ through
 
     def marginalise_knot(self) -> None:
-        """Drop the oldest knot. Its pose is now as fixed as the map; its rates are not."""
-        _, columns = self.state.knot_columns(0)
+        """Drop the oldest knot. Its pose is now as fixed as the map; its rates are not.
+
+        Nor are its `carried_axes`, or their last error would pass for the truth ever after.
+        """
+        pose, _ = self.state.knot_columns(0)
+        columns = pose.start + np.flatnonzero(np.append(self.carried_axes, [True] * 6))
         rates, kept = self._information[columns], self.state.drop_knot()
         cross = rates[:, kept]
         through = lapack.dposv(rates[:, columns], cross)[1]

@@ -2,6 +2,8 @@
 
 A knot has a pose and its rates (angular, then linear), in the odometry frame. A change to a knot
 is 12 numbers: a twist about its position, then a change of rates.
+
+An IMU shows motion that is faster than the knots. That rides on the curve as a table, its `detail`.
 """
 
 from typing import NamedTuple
@@ -21,6 +23,8 @@ class Spline(NamedTuple):
     times: np.ndarray
     poses: np.ndarray  # (K, 4, 4) T_odom_body
     rates: np.ndarray  # (K, 6)
+    # (K, S, 6) or empty: twists in the body's axes, at even steps up to each knot from the last.
+    detail: np.ndarray = np.empty((0, 0, 6))
 
 
 class Sweep(NamedTuple):
@@ -59,7 +63,39 @@ def pose_at(spline: Spline, time: float) -> np.ndarray:
     for k in range(6):
         twist[k] *= weights[2]
         twist[k] += weights[1] * spline.rates[knot, k] + weights[3] * spline.rates[knot + 1, k]
-    return moved(start, twist, start[:3, 3].copy())
+    pose = moved(start, twist, start[:3, 3].copy())
+    if len(spline.detail):
+        share = (time - spline.times[knot]) / (spline.times[knot + 1] - spline.times[knot])
+        if 0 < share < 1:
+            _add_detail(pose, spline.detail, knot + 1, share * (spline.detail.shape[1] - 1))
+    return pose
+
+
+@inline
+def _add_detail(pose: np.ndarray, detail: np.ndarray, knot: int, place: float) -> None:
+    """Move a pose, in place and in its own axes, by the twist between two rows of a table."""
+    step = min(int(place), detail.shape[1] - 2)
+    a, b, onward = detail[knot, step], detail[knot, step + 1], place - step
+    x, y, z = a[0] + onward * (b[0] - a[0]), a[1] + onward * (b[1] - a[1]), a[2]
+    back = (-x, -y, -z - onward * (b[2] - z))
+    for row in range(3):
+        axes = (pose[row, 0], pose[row, 1], pose[row, 2])
+        for k in range(3):
+            pose[row, 3] += axes[k] * (a[3 + k] + onward * (b[3 + k] - a[3 + k]))
+        pose[row, 0], pose[row, 1], pose[row, 2] = turn(back, axes)
+
+
+@brief
+def detail_of(spline: Spline, path: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The twists from the last segment to a path of poses at even steps, on some `axes` alone."""
+    detail, first, last = np.zeros((len(path), 6)), spline.times[-2], spline.times[-1]
+    for step in range(1, len(path) - 1):
+        pose = pose_at(spline, first + (last - first) * step / (len(path) - 1))
+        twist = twist_between(pose, path[step])
+        for k in range(6):
+            for row in range(3):
+                detail[step, k] += axes[k] * pose[row, k % 3] * twist[k - k % 3 + row]
+    return detail
 
 
 @brief

@@ -5,14 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 
 from mbga_ros.core.poses import IN_PLANE, moved, twist_scale
-from mbga_ros.mapping.estimator.spline import KNOT, Spline, pose_at, pose_jacobian, shift_knots
+from mbga_ros.mapping.estimator.spline import (
+    KNOT,
+    Spline,
+    detail_of,
+    pose_at,
+    pose_jacobian,
+    shift_knots,
+)
 
 KNOTS = "knots"  # the block of all the spline's knots
 _BEND = 4 / 27  # of a segment's length: the most by which a unit of a knot's rates bends it
 
 
 class State:
-    """The spline, and other poses by name. A pose changes by a twist about its own position."""
+    """The spline, and poses and vectors by name. A pose changes by a twist about its position."""
 
     def __init__(self, spline: Spline, planar: bool) -> None:
         self.spline, self.planar = spline, planar
@@ -32,8 +39,8 @@ class State:
 
     def restore(self, other: "State") -> None:
         """Take another state's values."""
-        times, poses, rates = other.spline
-        self.spline = Spline(times, poses.copy(), rates.copy())
+        times, poses, rates, detail = other.spline
+        self.spline = Spline(times, poses.copy(), rates.copy(), detail)
         self.blocks, self.offset = dict(other.blocks), other.offset
         self.first_knot = other.first_knot
 
@@ -47,14 +54,18 @@ class State:
 
     def columns(self, name: str) -> slice:
         """A block's place in a step."""
-        if name == KNOTS:
-            return slice(6 * len(self.blocks), len(self))
-        start = 6 * list(self.blocks).index(name)
-        return slice(start, start + 6)
+        start = 0
+        for other, block in self.blocks.items():
+            if other == name:
+                return slice(start, start + _size(block))
+            start += _size(block)
+        if name != KNOTS:
+            raise KeyError(name)
+        return slice(start, len(self))
 
     def knot_columns(self, knot: int) -> tuple[slice, slice]:
         """The places of a knot's pose and of its rates. A negative `knot` counts from the end."""
-        start = 6 * len(self.blocks) + KNOT * (knot % len(self.spline.times))
+        start = len(self) + KNOT * (knot % len(self.spline.times) - len(self.spline.times))
         return slice(start, start + 6), slice(start + 6, start + KNOT)
 
     def widened(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -74,26 +85,35 @@ class State:
         """How far a unit of each unknown moves points at this radius."""
         times = self.spline.times
         bend = _BEND * (times[-1] - times[0]) / (len(times) - 1)
-        parts = np.array([1.0] * len(self.blocks) + [1.0, bend] * len(times))
-        return (parts[:, None] * twist_scale(radius)).ravel()
+        twist = twist_scale(radius).tolist()
+        # A vector moves no point itself, so it counts as little as a rate.
+        blocks = [[bend] * len(each) if each.ndim == 1 else twist for each in self.blocks.values()]
+        knot = twist + [bend * part for part in twist]
+        return np.array([part for block in blocks for part in block] + knot * len(times))
 
     def move(self, step: np.ndarray) -> None:
         """Change every unknown."""
-        step = (step.reshape(-1, 6) * self.movable).ravel()
+        if self.planar:
+            step = step.copy()
+            for name in (KNOTS, *(name for name, each in self.blocks.items() if each.ndim == 2)):
+                step[self.columns(name)].reshape(-1, 6)[:] *= self.movable
         self.offset = self.offset + step
         shift_knots(self.spline, step[self.columns(KNOTS)])
         for name in self.blocks:
             self.shift_block(name, step[self.columns(name)])
 
-    def shift_block(self, name: str, twist: np.ndarray) -> None:
+    def shift_block(self, name: str, change: np.ndarray) -> None:
         """Change one block, and leave `offset` as it is."""
-        pose = self.blocks[name]
-        self.blocks[name] = moved(pose, twist * self.movable, pose[:3, 3].copy())
+        block = self.blocks[name]
+        if block.ndim == 1:
+            self.blocks[name] = block + change
+        else:
+            self.blocks[name] = moved(block, change * self.movable, block[:3, 3].copy())
 
-    def add_block(self, name: str, pose: np.ndarray) -> np.ndarray:
-        """Make a pose an unknown. Returns which of the unknowns were there before."""
-        self.blocks[name] = pose
-        is_old = np.ones(len(self) + 6, bool)
+    def add_block(self, name: str, block: np.ndarray) -> np.ndarray:
+        """Make a pose or a vector unknown. Returns which of the unknowns were there before."""
+        self.blocks[name] = block
+        is_old = np.ones(len(self) + _size(block), bool)
         is_old[self.columns(name)] = False
         offset, self.offset = self.offset, np.zeros(len(is_old))
         self.offset[is_old] = offset
@@ -101,19 +121,38 @@ class State:
 
     def add_knot(self, time: float, pose: np.ndarray, rates: np.ndarray) -> None:
         """Lengthen the spline. The new unknowns come last."""
-        times, poses, all_rates = self.spline
+        times, poses, all_rates, detail = self.spline
         self.spline = Spline(
             np.append(times, time),
             np.concatenate([poses, pose[None]]),
             np.concatenate([all_rates, rates[None]]),
+            np.concatenate([detail, np.zeros_like(detail[:1])]) if len(detail) else detail,
         )
         self.offset = np.concatenate([self.offset, np.zeros(KNOT)])
 
+    def follow_path(self, path: np.ndarray, rates: np.ndarray, axes: np.ndarray) -> None:
+        """Lay the last segment, which is new, along poses at even steps that end at these rates.
+
+        Of a twist's rotation and translation, each follows if `axes` names any of it.
+        """
+        spline = self.spline
+        if not len(spline.detail):
+            spline = spline._replace(detail=np.zeros((len(spline.times), len(path), 6)))
+        columns = 4 if axes[3] else 3
+        spline.poses[-1, :, :columns] = path[-1, :, :columns]
+        spline.rates[-1, axes] = rates[axes]
+        spline.detail[-1] = detail_of(spline, path, axes)
+        self.spline = spline
+
     def drop_knot(self) -> np.ndarray:
         """Shorten the spline at its old end. Returns the places of the unknowns that stay."""
-        start = 6 * len(self.blocks)
+        start = self.columns(KNOTS).start
         kept = np.concatenate([np.arange(start), np.arange(start + KNOT, len(self))])
         self.offset = self.offset[kept]
         self.spline = Spline(*(column[1:].copy() for column in self.spline))
         self.first_knot += 1
         return kept
+
+
+def _size(block: np.ndarray) -> int:
+    return len(block) if block.ndim == 1 else 6

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mbga_ros.core.poses import adjoint
+from mbga_ros.mapping.estimator.factors.imu import BLOCK, Inertial
 from mbga_ros.mapping.estimator.factors.motion_prior import MotionPrior, StartFactor
 from mbga_ros.mapping.estimator.smoother import Smoother
 from mbga_ros.mapping.estimator.spline import Spline, Sweep, coasted, pose_jacobian, sweep_of
@@ -12,6 +13,9 @@ from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 _SHORTEST_SEGMENT = 0.02  # seconds
 _OFF_BEAT_SECONDS = 0.5  # a sweep with an irregular stamp is held as loosely as one this far away
 _OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
+_OFF_BEAT_JITTER = 0.1  # of a period: how far such a stamp is taken to be off the IMU's clock
+_UNKNOWN_TURNING = 1.0  # rad/s
+_LONGEST_CARRY = 8.0  # seconds; by then a cheap IMU is off by a metre
 
 
 def mount_block(sensor: str) -> str:
@@ -29,16 +33,24 @@ class Window(Smoother):
         rates: np.ndarray,
         sigma: np.ndarray,
         planar: bool,
+        imu: Inertial | None = None,
     ) -> None:
         lead = min(scan.span[0], 0.0, scan.span[1] - _SHORTEST_SEGMENT)
         state = State(Spline(np.array([scan.stamp + lead]), pose[None], rates[None]), planar)
         rates = rates * state.movable
-        pose, first_rates = coasted(pose, rates, lead)
-        state.spline = state.spline._replace(poses=pose[None], rates=first_rates[None])
+        first_pose, first_rates = coasted(pose, rates, lead)
+        if imu and lead and (turn := imu.turn(scan, scan.stamp + lead, scan.stamp)) is not None:
+            first_pose[:3, :3] = pose[:3, :3] @ turn.T
+        state.spline = state.spline._replace(poses=first_pose[None], rates=first_rates[None])
         super().__init__(state)
-        self.motion = MotionPrior(rates)
-        self.motion.extend(self, scan.span[1] - lead, _SHORTEST_SEGMENT)
-        self.absorb(StartFactor(scan.stamp, sigma, self.motion.first_rates_sigma))
+        self.motion, self.imu = MotionPrior(rates), imu
+        self._extend(scan, scan.span[1] - lead, _SHORTEST_SEGMENT)
+        rates_sigma = self.motion.first_rates_sigma
+        if self.carried_axes.any():
+            state.spline.poses[:, :3, 3] += pose[:3, 3] - self.pose(scan.stamp)[:3, 3]
+            rates_sigma = np.append([_UNKNOWN_TURNING] * 3, rates_sigma[3:])
+        self.absorb(StartFactor(scan.stamp, sigma, rates_sigma))
+        self.accept()
 
     def pose(self, time: float) -> np.ndarray:
         """T_odom_body."""
@@ -49,14 +61,42 @@ class Window(Smoother):
         sweep = scan.last - scan.first
         pause = scan.first - self.state.spline.times[-1]
         if scan.is_off_beat and pause > 0:
-            self.motion.extend(self, pause, _OFF_BEAT_SECONDS)
+            self._extend(scan, pause, _OFF_BEAT_SECONDS)
         elif pause > sweep / 2 > _SHORTEST_SEGMENT:
-            self.motion.extend(self, pause, sweep)
+            self._extend(scan, pause, sweep)
         uncovered = scan.last - self.state.spline.times[-1]
         if uncovered > _OVERHANG * period:
             usual = sweep if sweep / 2 > _SHORTEST_SEGMENT else period
+            if self.imu and (ahead := self.imu.newest(scan) - scan.last) > -_SHORTEST_SEGMENT:
+                spacing = min(spacing, uncovered + ahead)  # a segment needs its samples now
             shortest = max(spacing, min(_SHORTEST_SEGMENT, usual / 2))
-            self.motion.extend(self, max(uncovered, shortest), usual)
+            self._extend(scan, max(uncovered, shortest), usual)
+
+    def carries_to(self, scan: DownsampledScan) -> bool:
+        """Whether an IMU gives the whole motion from the last knot to a scan."""
+        imu, last = self.imu, self.state.spline.times[-1]
+        if imu is None or not imu.axes.all() or scan.first - last > _LONGEST_CARRY:
+            return False
+        return BLOCK in self.state.blocks and imu.segment(scan, last, scan.first) is not None
+
+    def accept(self, hessian: np.ndarray | None = None) -> None:
+        offset = self.state.offset
+        super().accept(hessian)
+        if self.imu:
+            self.imu.learn(self, None if hessian is None else offset)
+
+    def _extend(self, scan: DownsampledScan, seconds: float, period: float) -> None:
+        """Add a knot, where the IMU leads or else the motion so far."""
+        imu, last = self.imu, self.state.spline.times[-1]
+        segment = imu.segment(scan, last, last + seconds) if imu else None
+        if imu is None or segment is None:
+            self.carried_axes = np.zeros(6, bool)
+            self.motion.extend(self, seconds, period)
+            return
+        self.carried_axes = imu.axes
+        self.motion.loosen(imu.axes)
+        self.motion.extend(self, seconds, period)
+        imu.lead(self, segment, _OFF_BEAT_JITTER * (scan.last - scan.first) * scan.is_off_beat)
 
 
 def sensor_mount(state: State, scan: DownsampledScan) -> np.ndarray:

@@ -47,7 +47,8 @@ class Recovery:
         tracker = self._tracker
         if self.phase is Phase.WAITING:
             return self._start(scan, sensor, np.eye(4), np.zeros(6))
-        if scan.stamp - tracker.latest.stamp > max(_GAP_SECONDS, _GAP_PERIODS * sensor.period):
+        is_gap = scan.stamp - tracker.latest.stamp > max(_GAP_SECONDS, _GAP_PERIODS * sensor.period)
+        if is_gap and not tracker.window.carries_to(scan):
             active, is_hopeless = self._bridge(scan, sensor), True
         elif self.phase is Phase.STARTING and not self._find_rates(scan, sensor):
             return tracker.coast(scan, sensor)

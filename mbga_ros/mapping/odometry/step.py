@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
+from mbga_ros.mapping.estimator.factors.imu import Inertial
 from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.estimator.factors.wheels import Wheels
 from mbga_ros.mapping.estimator.window import Window, sensor_sweep
@@ -35,13 +36,14 @@ class Tracker:
         self._calibrate = parameters.calibrate_extrinsics
         self.active_scans = ActiveScans(resolution, parameters.window_size)
         self.wheels = Wheels(resolution.planar)
+        self.imu: Inertial | None = None  # from the next `begin` on
         self.tracked_at = -math.inf
 
     def begin(
         self, scan: DownsampledScan, pose: np.ndarray, rates: np.ndarray, sigma: np.ndarray
     ) -> None:
         """Start a new window, with the body at `pose` at the scan's stamp."""
-        self.window = Window(scan, pose, rates, sigma, self.resolution.planar)
+        self.window = Window(scan, pose, rates, sigma, self.resolution.planar, self.imu)
         self.latest, self.tracked_at = scan, scan.stamp
 
     def forget_map(self) -> None:
