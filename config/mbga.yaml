@@ -29,6 +29,9 @@
     # Points nearer to their sensor, or farther from it, are dropped. 0: derived from the data.
     min_range: 0.0
     max_range: 0.0
+    # When each point was measured: "given", "reversed", from its "bearing", or "none" (all at the
+    # stamp). "auto": whichever fits the scans.
+    point_times: "auto"
     # What a point weighs: "density" (less where points are dense), "uniform" or "intensity".
     masses: "density"
     # Close loops; `mbga map` also ends with a joint refinement of the whole run.

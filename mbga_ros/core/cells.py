@@ -10,6 +10,7 @@ from mbga_ros.core.tree import COUNT, MASS, TAG, XX, Tree, X, level_of
 
 _PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))  # the order of `Cells.spread`
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_FEWEST = 4.0  # points; no easing opens a cell with fewer
 
 
 class Cells(NamedTuple):
@@ -23,18 +24,21 @@ class Cells(NamedTuple):
 
 
 @brief
-def cut(tree: Tree, finest: int, crowd: float) -> Cells:
+def cut(tree: Tree, finest: int, crowd: float, easing: float = 1.0) -> Cells:
     """Open each cell that holds at least `crowd` points, down to the level `finest`.
 
     Dense parts of a set so get small cells, and sparse parts cells large enough to show a plane.
+    With each level further up, the crowd that a cell needs is `easing` times less.
     """
     moments = tree.moments
     chosen = np.empty(tree.size[0], np.int32)
-    count = 0
+    count, crowds = 0, np.empty(tree.levels + 1)
+    for level in range(len(crowds)):
+        crowds[level] = max(crowd / easing ** max(level - finest - 1, 0), min(crowd, _FEWEST))
     for cell in range(tree.size[0]):
         level, parent = level_of(tree.keys[cell]), tree.parent[cell]
-        reached = level >= finest and (parent < 0 or moments[parent, COUNT] >= crowd)
-        if reached and (level == finest or moments[cell, COUNT] < crowd):
+        reached = level >= finest and (parent < 0 or moments[parent, COUNT] >= crowds[level + 1])
+        if reached and (level == finest or moments[cell, COUNT] < crowds[level]):
             chosen[count] = cell
             count += moments[cell, MASS] > 0
     centre, spread = np.empty((count, 3)), np.empty((count, 6))

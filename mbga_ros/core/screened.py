@@ -30,6 +30,7 @@ class Residuals(NamedTuple):
     robust_weight: np.ndarray  # 1 on the plane, falling to 0 away from it
     kernel_variance: np.ndarray  # the squared offset at which the robust weight is a half
     planarity: np.ndarray  # 1 where the cell and the mass around it form a plane, 0 in a bush
+    normal_variance: np.ndarray  # of its tilt, in radians squared
     source: np.ndarray  # (N, 8) the tree's cells that form the plane, ended by -1 if fewer
     share: np.ndarray  # (N, 8) how far the plane moves when a unit of that cell's mass moves by 1
 
@@ -90,6 +91,7 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
     count = len(cells.mass)
     normal, offset, weight = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
     robust_weight, kernel_variance, planarity = np.zeros(count), np.zeros(count), np.zeros(count)
+    normal_variance = np.zeros(count)
     source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
     slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
     origin = (tree.origin[0], tree.origin[1], tree.origin[2])
@@ -158,9 +160,19 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
         near = 1 / (1 + r * r / kernel_variance[row])
         normal[row, 0], normal[row, 1], normal[row, 2] = n
         offset[row], robust_weight[row], planarity[row] = r, near, flat
+        normal_variance[row] = thickness / width * (1 / (own + m) + _ROUGHNESS)
         weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
     return Residuals(
-        tree.dims, normal, offset, weight, robust_weight, kernel_variance, planarity, source, share
+        tree.dims,
+        normal,
+        offset,
+        weight,
+        robust_weight,
+        kernel_variance,
+        planarity,
+        normal_variance,
+        source,
+        share,
     )
 
 

@@ -63,10 +63,12 @@ def build_tree(
     levels: int,
     dims: int = 3,
     tags: np.ndarray | None = None,
+    finest: int = 0,
 ) -> tuple[Tree, np.ndarray]:
     """Return the tree of (N, 3) points, and each point's leaf. A child precedes its parent.
 
     `tags` is any number for each point, such as its time, whose mean each cell then knows.
+    The levels below `finest` are left out.
     """
     points = np.ascontiguousarray(points, np.float64)
     masses = np.ascontiguousarray(masses, np.float64)
@@ -76,7 +78,7 @@ def build_tree(
     capacity = len(points) + 64 * levels
     while True:
         tree = empty_tree(leaf, levels, dims, origin, capacity)
-        if _fill(tree, points, masses, tags, leaf_of_point):
+        if _fill(tree, points, masses, tags, leaf_of_point, finest):
             return tree, leaf_of_point
         capacity *= 2
 
@@ -132,14 +134,19 @@ def _cell_for(tree: Tree, key: int) -> int:
 
 @kernel
 def _fill(
-    tree: Tree, points: np.ndarray, masses: np.ndarray, tags: np.ndarray, leaves: np.ndarray
+    tree: Tree,
+    points: np.ndarray,
+    masses: np.ndarray,
+    tags: np.ndarray,
+    leaves: np.ndarray,
+    finest: int,
 ) -> bool:
     """Sum the points into leaves and each level into the next. False if the tree is too small."""
-    moments, per_leaf, depth = tree.moments, 1 / tree.leaf, tree.dims - 2
+    moments, per_leaf, depth = tree.moments, 1 / (tree.leaf * (1 << finest)), tree.dims - 2
     for point in range(len(points)):
         x, y, z = points[point, 0], points[point, 1], points[point, 2] * depth
         i, j, k = math.floor(x * per_leaf), math.floor(y * per_leaf), math.floor(z * per_leaf)
-        leaves[point] = _cell_for(tree, cell_key(0, i, j, k))
+        leaves[point] = _cell_for(tree, cell_key(finest, i, j, k))
     for point in range(len(points)):
         cell, m = unsigned(leaves[point]), masses[point]
         x, y = points[point, 0] - tree.origin[0], points[point, 1] - tree.origin[1]
@@ -151,7 +158,7 @@ def _fill(
         moments[cell, COUNT] += 1
         moments[cell, TAG] += m * tags[point]
     first = 0
-    for level in range(1, tree.levels):
+    for level in range(finest + 1, tree.levels):
         end = tree.size[0]
         if 2 * end - first > len(tree.keys):
             return False

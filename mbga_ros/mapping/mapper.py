@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from mbga_ros.mapping import output
 from mbga_ros.mapping.estimator.spline import Sweep
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.global_map import GlobalMap
-from mbga_ros.mapping.odometry.active_scans import FinishedScan
+from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.odometry.timing_check import TimingCheck
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.mapping.preprocess.part_sweeps import Part
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
+from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.preprocess.stamp_checks import StampCheck
 from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
 from mbga_ros.mapping.snapshot import LOST, Snapshot
@@ -47,7 +51,7 @@ class Mapper:
         given = {} if parameters is None else parameters.to_mapping()
         self._parameters = Parameters.from_mapping(given | overrides)
         set_threads(self._parameters.threads)
-        self._sensors = {name: Sensor(name) for name in sensors}
+        self._sensors = {name: self._new_sensor(name) for name in sensors}
         self._background = background
         self._stamp_check = StampCheck()
         self._preprocessor = Preprocessor(self._parameters, sensors)
@@ -56,12 +60,13 @@ class Mapper:
         self._fusing: Backlog[np.ndarray] = Backlog()
         self._correction = np.eye(4)  # T_map_odom
         self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
+        self._active: ActiveScan | None = None  # the newest scan, and its estimate
         self._newest: Estimate | None = None
         self._last_row = -math.inf
         self._warnings: list[str] = []
         self._finished = False
 
-    def prepare(self, scan: Scan) -> DownsampledScan:
+    def prepare(self, scan: Scan) -> DownsampledScan | Part:
         """The pass over a scan's points. One other thread may call it, to work ahead of `add`."""
         try:
             return self._preprocessor.prepare(scan)
@@ -69,44 +74,40 @@ class Mapper:
             self._stamp_check.note_unusable(scan.sensor, scan.stamp)
             raise
 
-    def add(self, scan: Scan | DownsampledScan) -> Estimate:
+    def add(self, scan: Scan | DownsampledScan | Part) -> Estimate:
         """Align a scan and return the pose at its stamp, or skip it by raising ScanError."""
         began = time.perf_counter()
         if self._finished:
             raise MbgaError("this run is finished; make a new Mapper for further scans")
-        downsampled = scan if isinstance(scan, DownsampledScan) else self.prepare(scan)
-        odometry = self._odometry or self._start()
-        sensor = self._sensors.get(downsampled.sensor) or Sensor(downsampled.sensor)
+        downsampled = self.prepare(scan) if isinstance(scan, Scan) else scan
+        if isinstance(downsampled, Part):
+            return self._coast(downsampled)
+        odometry = self._odometry or self._start(downsampled.resolution)
+        sensor = self._sensors.get(downsampled.sensor) or self._new_sensor(downsampled.sensor)
         is_alone = self._sensors.keys() <= {sensor.name}
         earliest = -math.inf if is_alone else odometry.earliest
         self._stamp_check.check(downsampled, sensor.stamps, earliest)
         self._sensors[sensor.name] = sensor
-        downsampled = sensor.note(downsampled, is_alone)
 
-        self._fusing.add(self._fuse, *self._take_finished(odometry))
+        self._fusing.add(self._fuse, *self._listed(odometry.take_finished()))
         active = odometry.add(downsampled, sensor)
         if corrections := self._fusing.take(leaving=_FUSING_LAG):
             self._correction = corrections[-1]
 
         if active.lost and not (self._newest and self._newest.lost):
             _log.warning(LOST.format(f" at {downsampled.given_stamp:.3f}"))
-        window = odometry.window
-        self._sweeps[sensor.name] = sensor_sweep(window.state, downsampled)
-        self._newest = output.estimate(
-            active, window, self._correction, self._preprocessor.resolution.level
-        )
+        self._sweeps[sensor.name] = sensor_sweep(odometry.window.state, active.scan)
+        self._active, self._newest = active, self._estimate(odometry, active, downsampled.stamp)
         active.seconds = time.perf_counter() - began
         return self._newest
 
     def fused(self) -> Cloud:
         """Each live sensor's newest scan, deskewed, in the base frame at the last estimate."""
-        if self._newest is None:
+        if self._odometry is None or self._active is None:
             return Cloud(np.empty((0, 3), np.float32), sensor=np.empty(0, np.uint8))
-        sensors, base = (
-            list(self._sensors.values()),
-            self._preprocessor.resolution.level @ self._newest.odometry,
-        )
-        return output.fused_cloud(sensors, self._sweeps, self._newest.stamp, base)
+        scan, sensors = self._active.scan, list(self._sensors.values())
+        base = self._odometry.window.pose(scan.stamp) @ scan.resolution.level
+        return output.fused_cloud(sensors, self._sweeps, scan.given_stamp, base)
 
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
@@ -138,7 +139,7 @@ class Mapper:
         if odometry := self._odometry:
             self._fusing.take(leaving=0)
             odometry.flush()
-            self._fuse(*self._take_finished(odometry))
+            self._fuse(*self._listed(odometry.take_finished(math.inf)))
         if refine and self._parameters.loop_closure:
             try:
                 self._global_map.refine()
@@ -157,10 +158,25 @@ class Mapper:
         self._fusing.close()
         self._global_map.close()
 
-    def _start(self) -> Odometry:
-        resolution, parameters = self._preprocessor.resolution, self._parameters
+    def _new_sensor(self, name: str) -> Sensor:
+        return Sensor(name, TimingCheck(self._parameters.point_times))
+
+    def _coast(self, part: Part) -> Estimate:
+        """A part of a sweep gets the pose that is predicted for its stamp."""
+        if self._odometry is None or self._active is None or part.sensor not in self._sensors:
+            raise ScanError("part of a sweep", "it waits for the rest of its turn")
+        self._sensors[part.sensor].parts += 1
+        estimate = self._estimate(self._odometry, self._active, part.stamp)
+        return replace(estimate, sensor=part.sensor)
+
+    def _estimate(self, odometry: Odometry, active: ActiveScan, stamp: float) -> Estimate:
+        level = self._preprocessor.resolution.level
+        return output.estimate(active, stamp, odometry, self._correction, level)
+
+    def _start(self, resolution: Resolution) -> Odometry:
+        parameters = self._parameters
         self._global_map = GlobalMap(
-            resolution.voxel,
+            resolution.map_voxel,
             resolution.planar,
             parameters.loop_closure,
             self._background,
@@ -169,8 +185,7 @@ class Mapper:
         self._odometry = Odometry(resolution, parameters, self._sensors)
         return self._odometry
 
-    def _take_finished(self, odometry: Odometry) -> tuple[list[FinishedScan], list[bool]]:
-        finished_scans = odometry.take_finished()
+    def _listed(self, finished_scans: list[FinishedScan]) -> tuple[list[FinishedScan], list[bool]]:
         sensors = list(self._sensors.values())
         listed, self._last_row = output.listing(finished_scans, sensors, self._last_row)
         return finished_scans, listed

@@ -6,8 +6,8 @@ import numpy as np
 
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.estimator.spline import Sweep, carried, rates_at
-from mbga_ros.mapping.estimator.window import Window
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
+from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
@@ -17,17 +17,21 @@ _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
 
 
 def estimate(
-    active: ActiveScan, window: Window, correction: np.ndarray, level: np.ndarray
+    active: ActiveScan,
+    given_stamp: float,
+    odometry: Odometry,
+    correction: np.ndarray,
+    level: np.ndarray,
 ) -> Estimate:
-    """The base at a scan's stamp. `correction` is the global map's, and `level` is T_body_base."""
-    stamp = active.scan.stamp
+    """The base at or near a scan's stamp. `correction` is T_map_odom, `level` T_body_base."""
+    window, stamp = odometry.window, active.scan.stamp + (given_stamp - active.scan.given_stamp)
     base = window.pose(stamp) @ level
     axes = _into_frame(base)
     return Estimate(
-        stamp=active.scan.given_stamp,
+        stamp=given_stamp,
         sensor=active.sensor.name,
         pose=level.T @ correction @ base,
-        odometry=level.T @ base,
+        odometry=level.T @ odometry.continuation @ base,
         twist=axes @ rates_at(window.state.spline, stamp),
         covariance=axes @ active.covariance @ axes.T + _LEAST_COVARIANCE,
         fit=active.fit,
@@ -72,7 +76,7 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
         degenerate=active.degenerate,
         lost=active.lost,
         seconds=active.seconds,
-        voxel=active.deskewed.resolution.voxel,
+        voxel=scan.resolution.map_voxel,
         sensor=scan.sensor,
         origins=origins.astype(np.float32),
         parked=parked,
@@ -110,10 +114,11 @@ def summary(sensor: Sensor, resolution: Resolution) -> SensorSummary:
     return SensorSummary(
         name=sensor.name,
         frame=scan.frame,
-        scans=sensor.scans,
+        scans=sensor.scans + sensor.parts,
         points=scan.returns,
         rate=1 / sensor.period if sensor.scans > 1 else 0.0,
         timed=scan.timed,
+        point_times=sensor.timing.timing.word,
         planar=resolution.planar,
         mount=resolution.level.T @ (calibration.mount if calibration else scan.mount),
         mount_sigma=calibration.sigma[_LINEAR_FIRST] if calibration else None,

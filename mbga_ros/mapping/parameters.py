@@ -123,6 +123,12 @@ class Parameters:
         "Points farther from their sensor are dropped, in metres. 0: derived from the data.",
         limits=(0.0, 10000.0),
     )
+    point_times: str = _define(
+        "auto",
+        "When each point was measured: as given, reversed, from its bearing, or none (all at the "
+        "stamp). auto: whichever fits the scans.",
+        choices=("auto", "given", "reversed", "bearing", "none"),
+    )
     masses: str = _define(
         "density",
         "What a point weighs: less where points are dense, all the same, or its intensity.",

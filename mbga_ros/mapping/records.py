@@ -100,6 +100,7 @@ class SensorSummary:
     planar: bool
     mount: np.ndarray  # T_base_sensor, refined if it is being calibrated
     mount_sigma: np.ndarray | None = None  # (6,) x y z rx ry rz, base frame, if calibrated
+    point_times: str = "given"  # the word for the timing in effect, as the parameter has it
 
 
 @dataclass(frozen=True, eq=False)

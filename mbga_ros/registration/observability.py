@@ -1,4 +1,13 @@
-"""Finds the directions in which a scan can slide or turn freely, as in a corridor or a field."""
+"""What residuals really know of each direction of motion, less what noisy normals would fake.
+
+A wall's fitted normal leans a little along the wall, so a bare corridor seems to resist sliding.
+A direction is weak if its stiffness is not far above what that noise would give. There a residual
+counts only as far as it stands out from its own normal's noise: the corridor's walls drop out, and
+a door frame stays.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -6,29 +15,43 @@ from scipy.linalg import lapack
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import IN_PLANE, cross, dot, twist_scale
-from mbga_ros.core.screened import Residuals, jacobian_row, normal_equations
+from mbga_ros.core.screened import Residuals, jacobian_row
 
-# Noise in the normals gives every direction some stiffness, so stiffness alone cannot tell. A weak
-# direction is held only if enough planes truly face it.
-_WEAK = 0.03  # of the stiffest direction
-_FREE_SHARE = 0.2
-_FACING = 0.4  # the least cosine between a plane's normal and its motion
-_FEWEST_FACING = {2: 2.0, 3: 6.0}  # points' worth of flat plane in contact
+_WEAK = 20.0  # times the stiffness that noise would give
+_SIGNIFICANT = 3.0  # deviations
+_CLEAR_SHIFT = 2.0  # deviations
+_FEWEST_PLANES = 1.0  # that face a direction squarely, or it is free
+_FREE_SHARE = 0.2  # of a free direction, that makes an axis count as free
 
 
-def free_directions(
-    cells: Cells, residuals: Residuals, pivot: np.ndarray, radius: float
-) -> np.ndarray:
-    """(6, F): twists about `pivot` that no pull resists, orthonormal under `twist_scale`."""
-    scale = twist_scale(radius)
-    hessian = normal_equations(cells, residuals, pivot)[0] / scale / scale[:, None]
-    stiffest = max(hessian.diagonal().max(), 1.0)
+class Evidence(NamedTuple):
+    """Twists are about a pivot. Sets of them are columns, orthonormal under `twist_scale`."""
+
+    jacobians: np.ndarray  # (N, 6) of each residual
+    weak: np.ndarray  # (6, W)
+    free: np.ndarray  # (6, F) those of the weak ones that next to nothing resists
+    shift: np.ndarray  # (6,) what the planes that face a weak direction still clearly ask for
+
+
+def evidence_of(cells: Cells, residuals: Residuals, pivot: np.ndarray, radius: float) -> Evidence:
+    """`radius` is how far the cells typically lie from the pivot."""
+    scale, shift = twist_scale(radius), np.zeros(6)
+    jacobians, hessian, noise = _information(cells, residuals, pivot, scale)
     if residuals.dims == 2:
-        hessian += np.diag(stiffest * (1 - IN_PLANE))
-    stiffness, directions, _ = lapack.dsyev(hessian)
-    weak = directions[:, stiffness < _WEAK * stiffest] / scale[:, None]
-    fewest = _FEWEST_FACING[residuals.dims]
-    return weak[:, [_facing(cells, residuals, pivot, twist.copy()) < fewest for twist in weak.T]]
+        hessian += np.diag(2 * _WEAK * noise.trace() * (1 - IN_PLANE))
+    ratios, directions, _ = lapack.dsygv(hessian, noise)
+    if ratios[0] >= _WEAK:
+        return Evidence(jacobians, np.empty((6, 0)), np.empty((6, 0)), shift)
+    weak = np.linalg.qr(directions[:, ratios < _WEAK])[0] / scale[:, None]
+    is_free = np.zeros(weak.shape[1], bool)
+    for k, twist in enumerate(weak.T.copy()):
+        planes, distance, sigma = _denoise(
+            cells, residuals, pivot, twist, twist * scale**2, jacobians
+        )
+        is_free[k] = planes < _FEWEST_PLANES
+        if planes > _FEWEST_PLANES / 2 and abs(distance) > _CLEAR_SHIFT * sigma:
+            shift += distance * twist
+    return Evidence(jacobians, weak, weak[:, is_free], shift)
 
 
 def without(free: np.ndarray, radius: float) -> np.ndarray:
@@ -42,20 +65,84 @@ def free_axes(free: np.ndarray, radius: float) -> np.ndarray:
 
 
 @brief
-def _facing(cells: Cells, residuals: Residuals, pivot: np.ndarray, twist: np.ndarray) -> float:
-    """The mass of the flat planes in contact which a twist would move along their normals."""
-    total = 0.0
-    for row in range(len(cells.mass)):
-        if residuals.weight[row] > 0:
-            centre, j = cells.centre[row], jacobian_row(cells, residuals, row, pivot)
-            arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
-            swing = cross((twist[0], twist[1], twist[2]), arm)
-            motion = (swing[0] + twist[3], swing[1] + twist[4], swing[2] + twist[5])
-            along = 0.0
-            for k in range(6):
-                along += j[k] * twist[k]
-            if along * along > _FACING**2 * dot(motion, motion):
-                total += (
-                    cells.mass[row] * residuals.robust_weight[row] * residuals.planarity[row] ** 4
-                )
-    return total
+def _information(
+    cells: Cells, residuals: Residuals, pivot: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each residual's j = A n. Then, in units of `scale`: sum w j j^T, and what normals of
+    variance s^2 would add to it, sum w s^2 (A A^T - j j^T)."""
+    jacobians, hessian = np.zeros((len(cells.mass), 6)), np.zeros((6, 6))
+    noise, moments = np.zeros((6, 6)), np.zeros((4, 4))
+    for row in range(len(jacobians)):
+        weight, centre = residuals.weight[row], cells.centre
+        if weight <= 0:
+            continue
+        j, noisy = (
+            jacobian_row(cells, residuals, row, pivot),
+            weight * residuals.normal_variance[row],
+        )
+        for a in range(6):
+            jacobians[row, a] = j[a]
+            for b in range(6):
+                hessian[a, b] += weight * j[a] * j[b]
+                noise[a, b] -= noisy * j[a] * j[b]
+        height = (centre[row, 2] - pivot[2]) * (residuals.dims - 2)
+        arm = (centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height, 1.0)
+        for a in range(4):
+            for b in range(4):
+                moments[a, b] += noisy * arm[a] * arm[b]
+    for a in range(3):
+        b, c = (a + 1) % 3, (a + 2) % 3
+        noise[a, a] += moments[b, b] + moments[c, c]
+        noise[3 + a, 3 + a] += moments[3, 3]
+        for x, y, entry in (
+            (a, b, -moments[a, b]),
+            (a, 3 + b, -moments[c, 3]),
+            (b, 3 + a, moments[c, 3]),
+        ):
+            noise[x, y] += entry
+            noise[y, x] += entry
+    for a in range(6):
+        for b in range(6):
+            hessian[a, b] /= scale[a] * scale[b]
+            noise[a, b] /= scale[a] * scale[b]
+        noise[a, a] += 1e-2 * moments[3, 3] + 1e-9  # no direction is quite without it
+    return jacobians, hessian, noise
+
+
+@brief
+def _denoise(
+    cells: Cells,
+    residuals: Residuals,
+    pivot: np.ndarray,
+    twist: np.ndarray,
+    dual: np.ndarray,
+    jacobians: np.ndarray,
+) -> tuple[float, float, float]:
+    """Keep of each Jacobian along `twist` the share 1 - (k s / cos)^4, or none. The cosine is that
+    between the cell's motion and its normal, whose deviation is s.
+
+    Returns how many planes' worth face the twist, and how far along it they would go if none were
+    an outlier, with its deviation.
+    """
+    planes = pull = stiffness = 0.0
+    for row in range(len(jacobians)):
+        along = 0.0
+        for k in range(6):
+            along += jacobians[row, k] * twist[k]
+        if along == 0:
+            continue
+        centre = cells.centre[row]
+        arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
+        swing = cross((twist[0], twist[1], twist[2]), arm)
+        motion = (swing[0] + twist[3], swing[1] + twist[4], swing[2] + twist[5])
+        facing = min(along**2 / dot(motion, motion), 1.0)
+        share = max(1 - (_SIGNIFICANT**2 * residuals.normal_variance[row] / facing) ** 2, 0.0)
+        for k in range(6):
+            jacobians[row, k] -= (1 - share) * along * dual[k]
+        planes += share * facing * residuals.planarity[row]
+        weight = share * facing * residuals.weight[row] / residuals.robust_weight[row] ** 1.5
+        pull, stiffness = (
+            pull - weight * along * residuals.offset[row],
+            stiffness + weight * along**2,
+        )
+    return (planes, pull / stiffness, 1 / math.sqrt(stiffness)) if stiffness else (0.0, 0.0, 0.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.estimator.deskew import LEAF_VOXELS, LEVELS, DeskewedScan, deskew
+from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew, leaf_side
 from mbga_ros.mapping.estimator.spline import Sweep, change_between
 from mbga_ros.mapping.estimator.window import Window, sensor_sweep
 from mbga_ros.mapping.odometry.local_map import Insertion, LocalMap
@@ -63,9 +63,8 @@ class ActiveScans:
     def forget(self) -> None:
         """Start an empty local map, with no scans in the window."""
         self.present = []
-        leaf = LEAF_VOXELS[self._resolution.dims] * self._resolution.voxel
         most_knots = self._size + _SPARE_KNOTS + _KNOTS_A_SCAN
-        self.local_map = LocalMap(leaf, LEVELS, self._resolution.dims, most_knots)
+        self.local_map = LocalMap(leaf_side(self._resolution), self._resolution.dims, most_knots)
 
     def admit(self, active: ActiveScan, window: Window, attracts: bool) -> None:
         """Add an aligned scan. If it `attracts`, later scans are matched against it."""
@@ -102,7 +101,7 @@ class ActiveScans:
             window.pose(active.scan.stamp),
             sensor_sweep(window.state, active.scan),
         )
-        fused = not active.lost and active.sensor.adds_to_map(pose, self._resolution.voxel)
+        fused = not active.lost and active.sensor.adds_to_map(pose, active.scan)
         return FinishedScan(active, pose, Sweep(first, last, inverse(pose) @ poses), fused)
 
     def _begins_before(self, time: float) -> bool:
@@ -127,7 +126,7 @@ class ActiveScans:
         change, distance = active.deskewed.change_to(sweep)
         if distance > _STALE:
             self.local_map.remove(active.insertion)
-            active.deskewed = deskew(active.scan, sweep, self._resolution)
+            active.deskewed = deskew(active.scan, sweep)
             self._insert(active, window)
         else:
             self.local_map.move(active.insertion, change)
@@ -139,7 +138,7 @@ class ActiveScans:
         finished = self.as_finished(active, window)
         self.finished.append(finished)
         if finished.fused:
-            active.sensor.note_fused(finished.pose, self._resolution.voxel)
+            active.sensor.note_fused(finished.pose, active.scan)
             self._follow(active, window)
         if active.insertion is None:
             return

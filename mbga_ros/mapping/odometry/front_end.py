@@ -1,16 +1,33 @@
-"""The odometry as the mapper sees it: scans in, poses and finished scans out."""
+"""The odometry as the mapper sees it: scans in, poses and finished scans out.
 
+While a sensor's timing is open, scans that were taken in motion are held back, so that they can be
+tracked again under the timing that wins.
+"""
+
+import logging
 import math
+from collections import defaultdict
 
+import numpy as np
+
+from mbga_ros.core.poses import inverse, twist_between, twist_scale
 from mbga_ros.mapping.estimator.window import Window
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.recovery import Phase, Recovery
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.step import Tracker
+from mbga_ros.mapping.odometry.wheel_mount import WheelMount
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.preprocess.self_filter import SelfFilter
+
+_MOST_HELD = 50  # scans
+_PATIENCE = 100  # scans in motion that show no timing to be wrong; after that the map must not lag
+_RELEASED = 3  # scans at a time, so that the global map keeps up
+_AT_REST = 0.15  # voxels from one scan to the next: its timing does not matter
+
+_log = logging.getLogger(__name__)
 
 
 class Odometry:
@@ -20,8 +37,13 @@ class Odometry:
         self, resolution: Resolution, parameters: Parameters, sensors: dict[str, Sensor]
     ) -> None:
         self.tracker = Tracker(resolution, parameters, sensors)
-        self._recovery = Recovery(self.tracker)
-        self._self_filters: dict[str, SelfFilter] = {}
+        self.wheel_mount = WheelMount()
+        self.continuation = np.eye(4)  # takes the window's poses to where `replay` left off
+        self._sensors, self._recovery = sensors, Recovery(self.tracker)
+        self._self_filters: dict[str, SelfFilter] = defaultdict(SelfFilter)
+        self._given: dict[tuple[str, float], DownsampledScan] = {}  # all that is not yet taken
+        self._taken_in_motion = 0
+        self._needs_wheels = False
 
     @property
     def window(self) -> Window:
@@ -34,20 +56,59 @@ class Odometry:
         return -math.inf if is_waiting else self.window.state.spline.times[0]
 
     def add(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
-        """Register a scan, which `sensor` has noted."""
-        if sensor.name not in self._self_filters:
-            self._self_filters[sensor.name] = SelfFilter(self.tracker.resolution.voxel)
+        """Register a scan, whose stamp has been checked."""
+        unlinked = scan.wheels if scan.wheels_frame else None
+        if unlinked is not None:
+            scan = self.wheel_mount.converted(scan, self._needs_wheels)
         self_filter = self._self_filters[sensor.name]
-        active = self._recovery.place(self_filter.without(scan), sensor)
+        self._given[_key(scan)] = scan = self_filter.without(scan)
+        sensor.note(scan)
+        active = self._place(scan, sensor)
+        if sensor.timing.is_open and not active.lost:
+            active = self._check_timing(scan, active)
+
+        pose, self._needs_wheels = self.window.pose(active.scan.stamp), active.degenerate
+        if active.lost:
+            self.wheel_mount.forget_pose()
+        elif unlinked is not None:
+            self.wheel_mount.learn(unlinked, pose, not active.degenerate)
         # The wheels first: where the body alone holds a direction, the scans show no motion.
-        self_filter.look(self.window.pose(scan.stamp) if scan.wheels is None else scan.wheels)
+        self_filter.look(pose if scan.wheels is None else scan.wheels)
         return active
 
-    def take_finished(self) -> list[FinishedScan]:
-        """The scans whose place has become final since the last call."""
-        active_scans = self.tracker.active_scans
-        finished, active_scans.finished = active_scans.finished, []
-        return finished
+    def replay(self) -> ActiveScan:
+        """Track again all scans that have not been taken, and return the one that came last."""
+        before = {_key(finished.active.scan): finished for finished in self.pending()}
+        scans = list(self._given.values())
+        first, last = before[_key(scans[0])], before[_key(scans[-1])]
+        self.tracker.start_over()
+        self._recovery = Recovery(self.tracker, first.pose)
+        self.wheel_mount.forget_pose()
+        for sensor in self._sensors.values():
+            sensor.rewind()
+        for scan in scans:
+            active = self._place(scan, self._sensors[scan.sensor])
+            active.seconds = before[_key(scan)].active.seconds
+            if scan is scans[0]:
+                active.covariance, active.fit = first.active.covariance, first.active.fit
+        pose = self.window.pose(active.scan.stamp)
+        self.continuation = self.continuation @ last.pose @ inverse(pose)
+        return active
+
+    def take_finished(self, count: float = _RELEASED) -> list[FinishedScan]:
+        """Some of the scans whose place is final, the oldest first."""
+        taken: list[FinishedScan] = []
+        waiting = self.tracker.active_scans.finished
+        is_open = any(each.scans and each.timing.is_open for each in self._sensors.values())
+        holds = is_open and count < math.inf and self._taken_in_motion < _PATIENCE
+        while waiting and len(taken) < count:
+            if holds and self._moves(waiting):
+                if len(waiting) <= _MOST_HELD:
+                    break
+                self._taken_in_motion += 1
+            taken.append(waiting.pop(0))
+            del self._given[_key(taken[-1].active.scan)]
+        return taken
 
     def pending(self) -> list[FinishedScan]:
         """All that has not been taken, as it would be if the run ended now."""
@@ -59,3 +120,28 @@ class Odometry:
         """Finish every scan."""
         if self.tracker.active_scans.present:
             self.tracker.active_scans.flush(self.window)
+
+    def _place(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
+        return self._recovery.place(sensor.on_clock(scan, len(self._sensors) == 1), sensor)
+
+    def _check_timing(self, given: DownsampledScan, active: ActiveScan) -> ActiveScan:
+        sensor, middle = active.sensor, active.scan.middle
+        has_changed = sensor.timing.learn(given, middle, self.window.pose(middle), sensor.period)
+        if has_changed or not sensor.timing.is_open:
+            timing = sensor.timing.timing
+            _log.info(
+                "%s: the times of its points %s (%s).", sensor.name, timing.meaning, timing.word
+            )
+        return self.replay() if has_changed else active
+
+    def _moves(self, waiting: list[FinishedScan]) -> bool:
+        """Whether the body has moved on from the oldest of these, or may yet."""
+        if len(waiting) < 2:
+            return True
+        scan = waiting[0].active.scan
+        moves = twist_between(waiting[0].pose, waiting[1].pose) * twist_scale(scan.radius)
+        return bool(moves @ moves > (_AT_REST * scan.resolution.voxel) ** 2)
+
+
+def _key(scan: DownsampledScan) -> tuple[str, float]:
+    return scan.sensor, scan.given_stamp

@@ -13,6 +13,7 @@ from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.tree import (
     COUNT,
     MASS,
+    MAX_LEVELS,
     TAG,
     Tree,
     X,
@@ -46,8 +47,8 @@ class Insertion:
 class LocalMap:
     """A tree that grows ahead of the robot and forgets behind it, so a scan's cost is bounded."""
 
-    def __init__(self, leaf: float, levels: int, dims: int, most_knots: int) -> None:
-        self.tree = empty_tree(leaf, levels, dims, np.zeros(3), _FIRST_CAPACITY)
+    def __init__(self, leaf: float, dims: int, most_knots: int) -> None:
+        self.tree = empty_tree(leaf, MAX_LEVELS, dims, np.zeros(3), _FIRST_CAPACITY)
         # Knot k of the run has the two columns from 2 (k mod most_knots): its pose, its rates.
         self.knot_shares = np.zeros((_FIRST_CAPACITY, 2 * most_knots), np.float32)
         self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last insertion

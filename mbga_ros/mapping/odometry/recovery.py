@@ -5,21 +5,30 @@ from enum import Enum, auto
 
 import numpy as np
 
+from mbga_ros.core.cells import posed
 from mbga_ros.core.poses import twist_between
-from mbga_ros.mapping.estimator.deskew import deskew
+from mbga_ros.core.screened import associate
+from mbga_ros.core.tree import Tree
+from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
 from mbga_ros.mapping.estimator.spline import coasted
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScan
 from mbga_ros.mapping.odometry.fit import is_shapeless
-from mbga_ros.mapping.odometry.search import first_move
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.step import Tracker
-from mbga_ros.mapping.odometry.tracking import RigidScan
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.registration.coarse_to_fine import coarse_to_fine, level_for
+from mbga_ros.registration.fitness import fitness_at
+from mbga_ros.registration.global_search import FAR, NEAR, STRIDE, Reach, search
+from mbga_ros.registration.observability import evidence_of, without
 
+_ORIGIN = np.eye(4)
 _PINNED = np.full(6, 1e-4)  # the first pose only names the frame
 _GAP_SECONDS, _GAP_PERIODS = 1.5, 4  # beyond both, no spline can join two scans
 _GIVE_UP_SECONDS = 2.0  # of being lost, before the surroundings count as a new place
+_FASTEST_TURN = 3.0  # rad/s
+_GOOD_START = 0.7  # of the constraint strength that a scan has on itself
+_KERNEL_SCALE = 0.2  # of the finest cell
 # Across a gap:
 _LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
 _GAP_TILT, _GAP_TURN = 0.1, 0.3  # radians
@@ -39,14 +48,14 @@ class Phase(Enum):
 class Recovery:
     """Decides how each scan is given to the tracker."""
 
-    def __init__(self, tracker: Tracker) -> None:
-        self.phase, self._tracker = Phase.WAITING, tracker
+    def __init__(self, tracker: Tracker, first_pose: np.ndarray = _ORIGIN) -> None:
+        self.phase, self._tracker, self._first_pose = Phase.WAITING, tracker, first_pose
 
     def place(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
         """Find the scan's pose, in whichever way the phase calls for."""
         tracker = self._tracker
         if self.phase is Phase.WAITING:
-            return self._start(scan, sensor, np.eye(4), np.zeros(6))
+            return self._start(scan, sensor, self._first_pose, np.zeros(6))
         is_gap = scan.stamp - tracker.latest.stamp > max(_GAP_SECONDS, _GAP_PERIODS * sensor.period)
         if is_gap and not tracker.window.carries_to(scan):
             active, is_hopeless = self._bridge(scan, sensor), True
@@ -82,10 +91,10 @@ class Recovery:
         finished = list(tracker.active_scans.finished)
         deskewed = tracker.predict(scan, sensor)
         tracker.active_scans.finished = finished
-        tree = deskew(earlier, sensor_sweep(window.state, earlier), tracker.resolution).tree
+        tree = deskew(earlier, sensor_sweep(window.state, earlier)).tree
         unmoved, predicted = window.pose(earlier.middle), window.pose(scan.middle)
         seconds = max(scan.middle - earlier.middle, sensor.period / 2)
-        moved = first_move(RigidScan(tree, deskewed, predicted), unmoved, seconds)
+        moved = _first_move(tree, deskewed, predicted, unmoved, seconds)
         rates = (twist_between(unmoved, predicted) + moved) / seconds
         tracker.forget_map()
         tracker.begin(first, window.pose(first.stamp), rates, _PINNED)
@@ -116,6 +125,30 @@ class Recovery:
         again = self._start(lost.scan, lost.sensor, pose, rates)
         again.covariance, again.degenerate = lost.covariance, True
         return again
+
+
+def _first_move(
+    earlier: Tree, deskewed: DeskewedScan, rest: np.ndarray, unmoved: np.ndarray, seconds: float
+) -> np.ndarray:
+    """The twist from `rest` to where a scan fits, `seconds` into a run at an unknown speed.
+
+    In a direction that the scan leaves free, the twist is zero.
+    """
+    source, bottom = deskewed.seen_from(rest), deskewed.level + 1
+    top, cells = max(level_for(earlier, source), bottom), source.cells(bottom)
+    pose = coarse_to_fine(earlier, source, rest, top, bottom, source.prior(rest, source.radius))
+    strides = min(int(_FASTEST_TURN * seconds / STRIDE), NEAR.strides)
+    own = fitness_at(deskewed.tree, cells, rest, bottom).strength
+    # Always try the shifts: a LiDAR's rings look alike wherever it is, so rest fits too.
+    for reach in (Reach(strides, FAR.shifts, 2, False), FAR):
+        found = search(earlier, source, pose, [rest, unmoved], reach, bottom)
+        pose = pose if found is None else found
+        if fitness_at(earlier, cells, pose, bottom).strength > _GOOD_START * own:
+            break
+    cells = posed(source.cells(deskewed.level), pose)
+    residuals = associate(earlier, cells, _KERNEL_SCALE * deskewed.side)
+    free = evidence_of(cells, residuals, pose[:3, 3].copy(), source.radius).free
+    return without(free, source.radius) @ twist_between(rest, pose)
 
 
 def _has_shape(active: ActiveScan) -> bool:

@@ -2,25 +2,32 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.core.poses import moved, twist_between, twist_scale
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
 from mbga_ros.mapping.estimator.factors.lidar import LidarFactor
 from mbga_ros.mapping.estimator.window import Window, scan_jacobian, sensor_mount, sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScans
-from mbga_ros.mapping.odometry.fit import Fit, fit_of
-from mbga_ros.mapping.odometry.search import CLEARLY_BETTER, FAR, NEAR, search
-from mbga_ros.mapping.odometry.tracking import RigidScan
+from mbga_ros.mapping.odometry.fit import is_poor
+from mbga_ros.registration.coarse_to_fine import Prior, Source, coarse_to_fine, level_for
+from mbga_ros.registration.fitness import Fitness, fitness_at, fitness_of
+from mbga_ros.registration.global_search import FAR, NEAR, Reach, search
+from mbga_ros.registration.observability import Evidence
 
 # In finest cells:
-_WITHIN_REACH = 0.8  # a error that the joint alignment takes care of alone
-_STALE = 0.25  # beyond it, a scan's cells no longer match the field's
+_WITHIN_REACH = 0.8  # an error that the joint alignment takes care of alone
+_STALE = 0.25  # beyond it, a scan's cells no longer match the local map's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
-_ASTRAY = 0.7  # of the usual grip: so low on the coarse levels, the fine ones cannot mend it
-_UNBENDING = (1, 1, 0, 0)  # the levels, above a body's last, on which a bent sweep is deskewed
+_ASTRAY = 0.7  # of the usual strength: so low on the coarse levels, the fine ones cannot mend it
+_DESKEWING = (1, 1, 0, 0)  # the levels, above the last rigid one, on which a sweep is deskewed
+# One measure for all candidates: see `_cost`.
+_EVIDENCE = 20.0  # independent planes that a scan is worth
+_TAIL = 4.0  # degrees of freedom of the prediction's error
+_SURPRISING = 4.0  # deviations
 
 
 class Match(NamedTuple):
@@ -28,115 +35,163 @@ class Match(NamedTuple):
 
     deskewed: DeskewedScan
     hessian: np.ndarray  # over the window's unknowns, the prior included
-    fit: Fit
-    free: np.ndarray  # (6, F) twists that the scan did not resist
+    fit: Fitness
+    evidence: Evidence
+    pose: np.ndarray  # T_odom_body in the middle of the sweep
 
     @property
     def degenerate(self) -> bool:
-        return self.free.size > 0
+        return self.evidence.free.size > 0
 
 
 class ScanMatcher:
     """One scan's way to its place. The window starts at its prediction, and ends at the result."""
 
-    def __init__(self, window: Window, active_scans: ActiveScans, deskewed: DeskewedScan) -> None:
+    def __init__(
+        self, window: Window, active_scans: ActiveScans, deskewed: DeskewedScan, detailed: bool
+    ) -> None:
+        self._detailed = detailed
         self._window, self._active_scans, self._deskewed = window, active_scans, deskewed
-        self._local_map = field = active_scans.local_map
-        self.predicted = window.state.copy()
-        self._synced = window.state.offset
-        self._body = RigidScan(field.tree, deskewed, window.pose(deskewed.scan.middle))
+        self._local_map, self._scan = active_scans.local_map, deskewed.scan
+        self._predicted, self._synced = window.state.copy(), window.state.offset
+        self._rest = window.pose(self._scan.middle)
+        self._source = deskewed.seen_from(self._rest)
+        self._bottom = deskewed.level + 1  # the joint alignment takes over below it
 
-    def run(self, error: float, usual: Fit | None, unmoved: np.ndarray) -> Match:
+    def run(self, error: float, usual: Fitness | None, unmoved: np.ndarray) -> Match:
         """`error` is how far off the scan's points may be. Given the `usual` fit, a poorer one
         starts a search, which also tries `unmoved`, the body's last pose."""
-        window = self._window
-        if error < _WITHIN_REACH * self._deskewed.side:
-            best = self._align(self._deskewed)
-        else:
-            best = self._settle(self._track(error, usual, unmoved))
-        if usual is None or not (best.fit.is_poor(usual) or math.isinf(error)):
+        state, side = self._window.state, self._deskewed.side
+        is_near = error < _WITHIN_REACH * side
+        best = self._align(self._deskewed) if is_near else self._settle(self._descend(error, usual))
+        if usual is None:
             return best
-        reached = window.state.copy()
-        for pose, turning in self._alternatives(unmoved):
-            other = self._unbend(pose, turning)
-            if other.fit.grip > CLEARLY_BETTER * best.fit.grip:
-                best, reached = other, window.state.copy()
-            if not best.fit.is_poor(usual) and not math.isinf(error):
+
+        def is_doubtful(match: Match) -> bool:
+            return is_poor(match.fit, usual) or math.isinf(error)
+
+        is_far = not is_near and self._source.distance(self._rest, best.pose) > _STALE * side
+        is_surprising = is_far and self._distance(best.pose) > _SURPRISING
+        if not (is_doubtful(best) or is_surprising):
+            return best
+        reached = state.copy()
+        for other in self._alternatives(best.pose, unmoved, is_far):
+            if self._cost(other) < self._cost(best):
+                best, reached = other, state.copy()
+            if not is_doubtful(best):
                 break
-            window.state.restore(self.predicted)
+            state.restore(self._predicted)
             self._sync()
-        window.state.restore(reached)
+        state.restore(reached)
         return best
 
-    def _alternatives(self, unmoved: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
-        """Other poses to try, each with whether the body turns during the sweep as predicted."""
-        window, body, scan = self._window, self._body, self._deskewed.scan
-        reached = window.pose(scan.middle)
-        if (found := search(body, reached, [body.rest, unmoved], NEAR)) is not None:
-            yield found, True
-        found = search(body, reached, [body.rest, unmoved], FAR)
+    def shifted(self, match: Match) -> Match:
+        """Align again, from where the planes that face a weak direction would have the scan."""
+        return self._settle(moved(match.pose, match.evidence.shift, match.pose[:3, 3].copy()))
+
+    def _cost(self, match: Match) -> float:
+        """Minus the log posterior: the fit as so many planes' word, and a Student's t prior."""
+        dof = 3 * (self._local_map.tree.dims - 1)
+        prior = (_TAIL + dof) / 2 * math.log1p(self._distance(match.pose) ** 2 / _TAIL)
+        return prior - _EVIDENCE * math.log(match.fit.strength + 1e-3)
+
+    def _distance(self, pose: np.ndarray) -> float:
+        """From the prediction, in its deviations."""
+        twist = twist_between(self._rest, pose)
+        return math.sqrt(twist @ self._prior.information @ twist)
+
+    @cached_property
+    def _prior(self) -> Prior:
+        """The prediction, as firm as it is known."""
+        state, present = self._window.state, self._window.state.copy()
+        state.restore(self._predicted)
+        covariance = self._window.covariance(scan_jacobian(state, self._scan))
+        state.restore(present)
+        loosest = _LOOSEST_HOLD * self._deskewed.side / twist_scale(self._scan.radius)
+        return Prior(self._rest, np.linalg.inv(covariance + np.diag(loosest**2)))
+
+    def _alternatives(
+        self, reached: np.ndarray, unmoved: np.ndarray, is_far: bool
+    ) -> Iterator[Match]:
+        """Other places to try, the cheapest first."""
+        scan, guesses = self._scan, [self._rest, unmoved]
+        if is_far:
+            self._window.state.restore(self._predicted)
+            yield self._align(self._deskewed)
+        if (found := self._search(self._source, reached, guesses, NEAR)) is not None:
+            yield self._deskew_at(found, turning=True)
+        found = self._search(self._source, reached, guesses, FAR)
         if found is not None or scan.timed:
-            yield reached if found is None else found, True
+            yield self._deskew_at(reached if found is None else found, turning=True)
         if scan.timed:
-            still = sensor_sweep(window.state, scan)
-            still.poses[:] = body.rest @ sensor_mount(window.state, scan)
+            still = sensor_sweep(self._predicted, scan)
+            still.poses[:] = self._rest @ sensor_mount(self._predicted, scan)
             if self._deskewed.change_to(still)[1] > 1:
-                body = RigidScan(
-                    self._local_map.tree, deskew(scan, still, self._deskewed.resolution), body.rest
-                )
-                found = search(body, reached, [unmoved, body.rest], FAR)
-                yield reached if found is None else found, False
+                rigid = deskew(scan, still).seen_from(self._rest)
+                found = self._search(rigid, reached, guesses[::-1], FAR)
+                yield self._deskew_at(reached if found is None else found, turning=False)
 
-    def _unbend(self, pose: np.ndarray, turning: bool) -> Match:
-        """Like `_settle`, when the motion within the sweep may be far off too."""
-        self._place(pose, turning)
-        deskewed = self._deskewed
-        for level in _UNBENDING if deskewed.scan.timed else ():
-            deskewed = self._deskewed_anew(deskewed)
-            self._align(deskewed, min(self._body.bottom + level, deskewed.tree.levels - 1))
-            self._sync()
-        return self._align(self._deskewed_anew(deskewed))
+    def _search(
+        self, source: Source, best: np.ndarray, guesses: list[np.ndarray], reach: Reach
+    ) -> np.ndarray | None:
+        return search(self._local_map.tree, source, best, guesses, reach, self._bottom)
 
-    def _sync(self) -> None:
-        """Early in a run the other scans are bent as well, and unbend along with this one."""
-        self._active_scans.follow(self._window)
-        self._synced = self._window.state.offset
-
-    def _track(self, error: float, usual: Fit | None, unmoved: np.ndarray) -> np.ndarray:
-        """Descend the coarse levels, held to the prediction as firmly as that is known."""
-        body, side = self._body, self._deskewed.side
-        covariance = self._window.covariance(scan_jacobian(self._window.state, self._deskewed.scan))
-        covariance += np.diag((_LOOSEST_HOLD * side / twist_scale(body.radius)) ** 2)
-        top = max(body.level_for(error), body.bottom)
-        pose = body.descend(body.rest, top, body.bottom, np.linalg.inv(covariance))
-        if usual is None or (grip := body.grip(pose, body.bottom)) > _ASTRAY * usual.grip:
+    def _descend(self, error: float, usual: Fitness | None) -> np.ndarray:
+        """Go down the coarse levels as one rigid body, held to the prediction."""
+        tree, source, bottom = self._local_map.tree, self._source, self._bottom
+        top = max(level_for(tree, source, error), bottom)
+        pose = coarse_to_fine(tree, source, self._rest, top, bottom, self._prior)
+        if usual is None:
             return pose
-        found = search(body, pose, [body.rest, unmoved], NEAR)
-        return pose if found is None or _ASTRAY * body.grip(found, body.bottom) < grip else found
+        strength = fitness_at(tree, source.cells(bottom), pose, bottom).strength
+        if strength > _ASTRAY * usual.strength:
+            return pose
+        found = self._search(source, pose, [self._rest], NEAR)
+        if found is None:
+            return pose
+        found_strength = fitness_at(tree, source.cells(bottom), found, bottom).strength
+        return pose if _ASTRAY * found_strength < strength else found
 
     def _settle(self, pose: np.ndarray) -> Match:
         """Align jointly, starting with the scan at `pose`."""
         self._place(pose, turning=True)
         return self._align(self._deskewed_anew(self._deskewed))
 
+    def _deskew_at(self, pose: np.ndarray, turning: bool) -> Match:
+        """Like `_settle`, when the motion within the sweep may be far off too."""
+        self._place(pose, turning)
+        deskewed = self._deskewed
+        for level in _DESKEWING if self._scan.timed else ():
+            deskewed = self._deskewed_anew(deskewed)
+            self._align(deskewed, self._bottom + level)
+            self._sync()
+        return self._align(self._deskewed_anew(deskewed))
+
+    def _sync(self) -> None:
+        """Early in a run the other scans are skewed as well, and deskew along with this one."""
+        self._active_scans.follow(self._window)
+        self._synced = self._window.state.offset
+
     def _place(self, pose: np.ndarray, turning: bool) -> None:
         """Bend the predicted window, as little as possible, to put the scan at `pose`."""
-        window, scan = self._window, self._deskewed.scan
-        window.state.restore(self.predicted)
-        jacobian, change = scan_jacobian(window.state, scan), twist_between(self._body.rest, pose)
+        state, scan = self._window.state, self._scan
+        state.restore(self._predicted)
+        jacobian, change = scan_jacobian(state, scan), twist_between(self._rest, pose)
         if not turning:
-            turn = twist_between(window.pose(scan.first), window.pose(scan.last))[:3]
-            turned = (window.state.jacobian(scan.last) - window.state.jacobian(scan.first))[:3]
+            turn = twist_between(state.pose(scan.first), state.pose(scan.last))[:3]
+            turned = (state.jacobian(scan.last) - state.jacobian(scan.first))[:3]
             jacobian, change = np.vstack([jacobian, turned]), np.append(change, -turn)
-        window.condition(jacobian, change)
+        self._window.condition(jacobian, change)
 
     def _deskewed_anew(self, deskewed: DeskewedScan) -> DeskewedScan:
-        sweep = sensor_sweep(self._window.state, deskewed.scan)
-        is_stale = deskewed.change_to(sweep)[1] > _STALE
-        return deskew(deskewed.scan, sweep, deskewed.resolution) if is_stale else deskewed
+        sweep = sensor_sweep(self._window.state, self._scan)
+        return deskew(self._scan, sweep) if deskewed.change_to(sweep)[1] > _STALE else deskewed
 
     def _align(self, deskewed: DeskewedScan, level: int = 0) -> Match:
         window, tree, shares = self._window, self._local_map.tree, self._local_map.knot_shares
-        factor = LidarFactor(window.state, deskewed, tree, shares, self._synced, level)
-        hessian = window.solve(factor, deskewed.scan.radius, factor.side)
-        return Match(deskewed, hessian, fit_of(*factor.associated), factor.free)
+        factor = LidarFactor(
+            window.state, deskewed, tree, shares, self._synced, level, self._detailed and not level
+        )
+        hessian = window.solve(factor, self._scan.radius, factor.side)
+        fit, pose = fitness_of(*factor.associated), window.pose(self._scan.middle)
+        return Match(deskewed, hessian, fit, factor.evidence, pose)

@@ -10,7 +10,7 @@ from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.estimator.factors.wheels import Wheels
 from mbga_ros.mapping.estimator.window import Window, sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, ActiveScans
-from mbga_ros.mapping.odometry.fit import expected_fit
+from mbga_ros.mapping.odometry.fit import expected_fit, is_lost, is_thin
 from mbga_ros.mapping.odometry.scan_matching import Match, ScanMatcher
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.parameters import Parameters
@@ -46,6 +46,10 @@ class Tracker:
         self.window = Window(scan, pose, rates, sigma, self.resolution.planar, self.imu)
         self.latest, self.tracked_at = scan, scan.stamp
 
+    def start_over(self) -> None:
+        """Forget the scans that have not been taken, and what they taught."""
+        self.active_scans.finished, self.wheels = [], Wheels(self.resolution.planar)
+
     def forget_map(self) -> None:
         """Start an empty local map."""
         self.active_scans.forget()
@@ -59,10 +63,12 @@ class Tracker:
         predicted, attracts = window.state.copy(), self._attracts(scan, sensor)
 
         error = error or sensor.prediction_error(scan, scan.stamp - self.tracked_at)
-        matcher = ScanMatcher(window, self.active_scans, active.deskewed)
+        matcher = ScanMatcher(window, self.active_scans, active.deskewed, sensor.is_weak)
         match = matcher.run(
             error, sensor.usual_fit if attracts else None, window.pose(before.stamp)
         )
+        if match.evidence.shift.any() and self.wheels.give_way(window.state, match.evidence.shift):
+            match = matcher.shifted(match)
 
         if self._is_believed(active, match, attracts):
             window.accept(match.hessian)
@@ -71,7 +77,7 @@ class Tracker:
             window.state.restore(predicted)
             window.accept()
         if scan.wheels is not None and (active.lost or active.degenerate):
-            window.motion.loosen(active.lost or free_axes(match.free, scan.radius))
+            window.motion.loosen(active.lost or free_axes(match.evidence.free, scan.radius))
         return self._admit(active, attracts and not active.lost)
 
     def coast(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
@@ -91,7 +97,7 @@ class Tracker:
         window.cover(scan, sensor.period, shared if len(sensors) > 1 else 0.0)
         self.wheels.predict(window, self.latest, scan, sensor.period)
         self.active_scans.follow(window)
-        return deskew(scan, sensor_sweep(window.state, scan), self.resolution)
+        return deskew(scan, sensor_sweep(window.state, scan))
 
     def covariance(self, time: float, since: float | None = None) -> np.ndarray:
         """Of the pose at a time, or of the step to it, as a twist in the odometry frame."""
@@ -109,10 +115,10 @@ class Tracker:
     def _is_believed(self, active: ActiveScan, match: Match, attracts: bool) -> bool:
         usual, active.fit = active.sensor.usual_fit, match.fit.overlap
         if not attracts:
-            return not match.fit.is_thin(expected_fit(active.deskewed))
+            return not is_thin(match.fit, expected_fit(active.deskewed))
         if usual is None:
             return True
-        active.lost = match.fit.is_lost(usual)
+        active.lost = is_lost(match.fit, usual, match.deskewed)
         active.degenerate = match.degenerate and not active.lost
         return not active.lost
 
@@ -121,10 +127,9 @@ class Tracker:
         window, scan, sensor, predicted = self.window, active.scan, active.sensor, active.deskewed
         miss = predicted.change_to(sensor_sweep(window.state, scan))[1] * predicted.side
         sensor.learn(match.fit if sensor.usual_fit else expected_fit(predicted), miss)
-        active.deskewed = match.deskewed
+        active.deskewed, sensor.is_weak = match.deskewed, match.evidence.weak.size > 0
         sensor.tracked_at, self.tracked_at = scan.stamp, max(self.tracked_at, scan.stamp)
-        if not match.degenerate:
-            self.wheels.learn(window.state, before, scan)
+        self.wheels.learn(window.state, before, scan, not match.degenerate)
         if sensor.calibration:
             sensor.calibration.update(window)
 

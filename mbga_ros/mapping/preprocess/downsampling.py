@@ -1,7 +1,7 @@
 """The one pass over a scan's points: drop what is no return, and keep a mean for each voxel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mbga_ros.mapping.records import Scan
 _TIME_SLICES = 8
 _LONGEST_SWEEP = 10.0  # seconds
 _BRIGHTEST = 4.0  # times the mean mass: reflectors would outweigh all else
+_PER_POINT = ("points", "times", "masses", "intensity", "colour")
 _NOTHING = np.empty(0, np.float32)
 
 
@@ -28,6 +29,7 @@ class DownsampledScan:
     frame: str
     mount: np.ndarray  # T_body_sensor
     wheels: np.ndarray | None  # T_odom_body
+    wheels_frame: str  # if set, `wheels` is the pose of this frame, which has no link to the body
     points: np.ndarray
     times: np.ndarray  # seconds after the stamp
     masses: np.ndarray
@@ -36,6 +38,7 @@ class DownsampledScan:
     span: tuple[float, float]  # the least and greatest of `times`
     radius: float  # the median range
     returns: int  # the points that were in range
+    resolution: Resolution
     is_off_beat: bool = False  # its stamp may be wrong, relative to the last scan's
 
     @property
@@ -80,7 +83,7 @@ def checked_points(scan: Scan) -> np.ndarray:
 def downsample(
     scan: Scan, points: np.ndarray, resolution: Resolution, masses: str
 ) -> DownsampledScan:
-    """Thin a scan, whose `checked_points` are given, and weigh what is left."""
+    """Downsample a scan, whose `checked_points` are given, and weigh what is left."""
     times = _NOTHING if scan.times is None else _plain(scan.times)
     intensity = _NOTHING if scan.intensity is None else _plain(scan.intensity)
     voxel_of, count = _bin(
@@ -102,9 +105,8 @@ def downsample(
         sensor=scan.sensor,
         frame=scan.frame,
         mount=resolution.level if scan.mount is None else resolution.level @ scan.mount,
-        wheels=None
-        if scan.wheels is None or scan.wheels_frame
-        else scan.wheels @ resolution.level.T,
+        wheels=None if scan.wheels is None else scan.wheels @ resolution.level.T,
+        wheels_frame=scan.wheels_frame,
         points=means,
         times=mean_times,
         masses=_masses(masses, counts, brightness),
@@ -113,7 +115,14 @@ def downsample(
         span=span,
         radius=math.sqrt(squared[len(squared) // 2]),
         returns=int(counts.sum()),
+        resolution=resolution,
     )
+
+
+def subset(scan: DownsampledScan, rows: np.ndarray) -> DownsampledScan:
+    """The scan with only these of its points."""
+    values = {name: getattr(scan, name) for name in _PER_POINT}
+    return replace(scan, **{k: v.take(rows, 0) for k, v in values.items() if v is not None})
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -1,24 +1,28 @@
-"""Prepares each scan for the odometry, and settles the run's scale on the first."""
+"""Prepares each scan for the odometry, at the resolution that it calls for."""
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, checked_points, downsample
+from mbga_ros.mapping.preprocess.part_sweeps import Part, SweepJoiner
 from mbga_ros.mapping.preprocess.resolution import (
     UNKNOWN_RESOLUTION,
     Resolution,
-    derive_resolution,
+    ResolutionChoice,
     plane_normal,
     returns_among,
 )
 from mbga_ros.mapping.records import Scan
 
 _PATIENCE = 1.0  # seconds that a planar scanner waits for a reference that may see in 3D
+_FLOOR = 0.04  # metres above the base's origin, to which a rocking robot's floor may reach
 _SLICE_VOXELS = 4  # above and below a 3D sensor, when the map is planar
 
 _log = logging.getLogger(__name__)
@@ -28,33 +32,40 @@ class Preprocessor:
     """Use it from one thread, which need not be the odometry's."""
 
     def __init__(self, parameters: Parameters, sensors: Sequence[str]) -> None:
-        self.resolution = UNKNOWN_RESOLUTION
+        self._choice = ResolutionChoice(parameters)
         self.warnings: list[str] = []
         self._parameters = parameters
         has_clouds = len(sensors) > max(len(parameters.scan_topics), 1)
         self._reference = sensors[0] if has_clouds else None
         self._waiting_since = math.inf
+        self._joiners: dict[str, SweepJoiner] = defaultdict(SweepJoiner)
         self._sees_volume: dict[str, bool] = {}
 
-    def prepare(self, scan: Scan) -> DownsampledScan:
+    @property
+    def resolution(self) -> Resolution:
+        """That of the newest scan."""
+        return self._choice.current
+
+    def prepare(self, scan: Scan) -> DownsampledScan | Part:
         """The scan, downsampled; or ScanError."""
-        points = checked_points(scan)
-        resolution = (
-            self._first_resolution(scan, points)
-            if self.resolution is UNKNOWN_RESOLUTION
-            else self.resolution
-        )
+        whole = self._joiners[scan.sensor].add(replace(scan, points=checked_points(scan)))
+        if whole is None:
+            return Part(scan.sensor, scan.stamp)
+        scan, points = whole, whole.points
+        resolution, wanted = self._choice.propose(scan, points)
+        is_first = self.resolution is UNKNOWN_RESOLUTION
         if resolution.planar:
+            if is_first:
+                self._wait_for_reference(scan)
             points = self._sliced(scan, points, resolution)
         downsampled = downsample(scan, points, resolution, self._parameters.masses)
-        if resolution is not self.resolution:
-            self.resolution = resolution
-            _log.info("Mapping with %s.", resolution)
+        self._choice.adopt(scan.sensor, resolution, wanted)
+        if is_first:
+            _log.info("Mapping in %s.", "the plane" if resolution.planar else "3D")
         return downsampled
 
-    def _first_resolution(self, scan: Scan, points: np.ndarray) -> Resolution:
-        resolution = derive_resolution(scan, points, self._parameters)
-        if resolution.planar and self._reference not in (None, scan.sensor):
+    def _wait_for_reference(self, scan: Scan) -> None:
+        if self._reference not in (None, scan.sensor):
             self._waiting_since = min(self._waiting_since, scan.stamp)
             if scan.stamp - self._waiting_since < _PATIENCE:
                 raise ScanError(
@@ -62,7 +73,6 @@ class Preprocessor:
                     f"whether the map is planar depends on {self._reference}, which has a second "
                     "to begin",
                 )
-        return resolution
 
     def _sliced(self, scan: Scan, points: np.ndarray, resolution: Resolution) -> np.ndarray:
         """Of a 3D sensor, only the points level with it: the floor would fill a planar map."""
@@ -75,8 +85,19 @@ class Preprocessor:
                 )
                 _log.warning(self.warnings[-1])
         if not self._sees_volume[scan.sensor]:
-            return points
+            return _above_the_floor(points, scan.mount, resolution)
         up = (resolution.level if scan.mount is None else resolution.level @ scan.mount)[2, :3]
         with np.errstate(invalid="ignore"):
             is_level = np.abs(points @ up) < _SLICE_VOXELS * resolution.voxel
         return np.where(is_level[:, None], points, np.float32(0))
+
+
+def _above_the_floor(
+    points: np.ndarray, mount: np.ndarray | None, resolution: Resolution
+) -> np.ndarray:
+    """A tilted scanner draws a line on the floor, which moves with it and looks like a wall."""
+    if mount is None or resolution.level[2, 2] < 1 or mount[2, 3] < 2 * _FLOOR:
+        return points
+    with np.errstate(invalid="ignore"):
+        is_above = points @ mount[2, :3] + mount[2, 3] > _FLOOR
+    return np.where(is_above[:, None], points, np.float32(0))

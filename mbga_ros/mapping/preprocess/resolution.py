@@ -1,10 +1,12 @@
-"""The lengths and the plane that a run takes from its first scan, in place of tuning."""
+"""The lengths that a run takes from its scans, in place of tuning, and the plane that it is in."""
 
 import math
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import moved
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.parameters import Parameters
@@ -12,14 +14,15 @@ from mbga_ros.mapping.records import Scan
 
 FEWEST_POINTS = 10
 
-_SAMPLE = 4096
+_SAMPLE = 1024
 _VOXELS_TO_MEAN_RANGE = 60
 _VOXEL_LIMITS = (0.001, 0.5)  # metres; a coarser map is of little use, however far a sensor sees
 _ROUND_SIZES = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0)
-# A run may start in a garage and end on a motorway, so these only shut out what cannot be a return.
-_VOXELS_TO_MAX_RANGE = 2000
+_ROUNDING = 1.2  # no round size is farther than this factor from what it stands for
+_HYSTERESIS = 0.8  # octaves by which a scan's voxel may be off, before it is halved or doubled
+_STEADY_SCANS = 3  # a place must be wide in so many scans in a row, to coarsen the map for good
+_FARTHEST = 1000.0  # metres: it only shuts out what cannot be a return
 _VOXELS_TO_MIN_RANGE = 3
-_BEYOND_ANY_SENSOR = 1e5  # metres
 _PLANE_THICKNESS = 0.002  # of the median range
 _OUTLINE_STEP = 0.05  # of the range, from one bearing to the next; in a filled plane it is more
 _LEVEL = math.cos(math.radians(3))
@@ -28,10 +31,13 @@ _MOST_TILT = math.cos(math.radians(30))  # a scanner tilted further on wheels sw
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """`level` is T_body_base. The body is what is tracked: the base, turned so that a planar
-    scanner's plane is its xy plane."""
+    """What holds for one scan. `level` is T_body_base. The body is what is tracked: the base,
+    turned so that a planar scanner's plane is its xy plane."""
 
-    voxel: float
+    voxel: float  # of this scan
+    octave: int  # how often the run's finest voxel was doubled to give it
+    shared_octave: int  # the finest that it shares with the scan before
+    map_voxel: float  # that of the widest place so far
     min_range: float
     max_range: float
     planar: bool
@@ -41,46 +47,110 @@ class Resolution:
     def dims(self) -> int:
         return 2 if self.planar else 3
 
-    def __str__(self) -> str:
-        lengths = f"voxel_size {self.voxel:g} m, min_range {self.min_range:.3g} m"
-        return f"{lengths}, max_range {self.max_range:g} m{', in the plane' * self.planar}"
+
+UNKNOWN_RESOLUTION = Resolution(0.0, 0, 0, 0.0, 0.0, 0.0, False, np.eye(4))
 
 
-UNKNOWN_RESOLUTION = Resolution(0.0, 0.0, 0.0, False, np.eye(4))
+class ResolutionChoice:
+    """Follows the size of the surroundings. All scans' voxels nest, so that one tree holds them.
+
+    The map's voxel depends on the places seen, and not on their order. A `voxel_size` that was
+    derived changes nothing when it is given back, so that params.yaml repeats a run.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.current = UNKNOWN_RESOLUTION
+        self._parameters = parameters
+        self._wanted: dict[str, deque[float]] = {}  # the voxels that each sensor's scans called for
+
+    def propose(self, scan: Scan, points: np.ndarray) -> tuple[Resolution, float]:
+        """The resolution for a scan and its (N, 3) points, and the voxel that they call for."""
+        parameters, before = self._parameters, self.current
+        max_range = parameters.max_range or _FARTHEST
+        mean, usable = _mean_range(points, parameters.min_range, max_range)
+        require_points(usable, len(points))
+        own = min(max(mean / _VOXELS_TO_MEAN_RANGE, _VOXEL_LIMITS[0]), _VOXEL_LIMITS[1])
+        if before is UNKNOWN_RESOLUTION:
+            octave = int(math.log2(_rounded(own) / _VOXEL_LIMITS[0]))
+            planar, level = _plane_of(scan, returns_among(points, parameters.min_range, max_range))
+            before = Resolution(_rounded(own), octave, 0, 0.0, 0.0, max_range, planar, level)
+
+        others = (each[-1] for name, each in self._wanted.items() if name != scan.sensor)
+        wanted, steady = max([own, *others]), min([own, *self._wanted.get(scan.sensor, ())])
+        off = math.log2(wanted / before.voxel)
+        octaves = round(off) if abs(off) > _HYSTERESIS else 0
+        map_voxel = max(before.map_voxel, _rounded(steady))
+        if given := parameters.voxel_size:
+            map_voxel = min(map_voxel, given)
+            if given * _ROUNDING < steady:
+                octaves = math.floor(math.log2(given / before.voxel) + 1e-9)
+        octave = max(before.octave + octaves, 0)
+        voxel = before.voxel * 2.0 ** (octave - before.octave)
+        resolution = replace(
+            before,
+            voxel=voxel,
+            octave=octave,
+            shared_octave=max(octave, self.current.octave),
+            map_voxel=map_voxel,
+            min_range=parameters.min_range or min(_VOXELS_TO_MIN_RANGE * voxel, mean / 10),
+        )
+        return resolution, own
+
+    def adopt(self, sensor: str, resolution: Resolution, wanted: float) -> None:
+        """Go on from a proposal whose scan has turned out usable."""
+        self._wanted.setdefault(sensor, deque(maxlen=_STEADY_SCANS - 1)).append(wanted)
+        self.current = resolution
 
 
-def derive_resolution(scan: Scan, points: np.ndarray, parameters: Parameters) -> Resolution:
-    """Fill in what the parameters leave at 0, from a scan and its (N, 3) points."""
-    sample = returns_among(points, parameters.min_range, parameters.max_range)
-    ranges = np.linalg.norm(sample, axis=1)
-    # Not the median, which the robot's own body can halve; clipped, against stray returns.
-    mean = float(np.minimum(ranges, np.quantile(ranges, 0.95)).mean())
-    voxel = parameters.voxel_size or _rounded(np.clip(mean / _VOXELS_TO_MEAN_RANGE, *_VOXEL_LIMITS))
-    min_range = parameters.min_range or min(_VOXELS_TO_MIN_RANGE * voxel, mean / 10)
-    farthest = min(max(_VOXELS_TO_MAX_RANGE * voxel, 30 * mean), 10000.0)
-    max_range = parameters.max_range or _rounded(farthest)
+def _plane_of(scan: Scan, sample: np.ndarray) -> tuple[bool, np.ndarray]:
+    """Whether a run that begins with this scan is planar, and its T_body_base."""
     normal, level = plane_normal(sample), np.eye(4)
     if normal is None:
-        return Resolution(voxel, min_range, max_range, False, level)
+        return False, level
     if scan.mount is not None:
         normal = scan.mount[:3, :3] @ normal
     if scan.wheels is not None and not scan.wheels_frame:
-        return Resolution(voxel, min_range, max_range, bool(abs(normal[2]) > _MOST_TILT), level)
-    if abs(normal[2]) < _LEVEL:
+        return bool(abs(normal[2]) > _MOST_TILT), level
+    # A base moves in its own plane, however its scanner is tilted.
+    if abs(normal[2]) < (_LEVEL if scan.mount is None else _MOST_TILT):
         axis = np.cross(normal * math.copysign(1, normal[2]), (0, 0, 1))
         axis *= math.acos(abs(normal[2])) / np.linalg.norm(axis)
         level = moved(level, np.append(axis, np.zeros(3)), np.zeros(3))
-    return Resolution(voxel, min_range, max_range, True, level)
+    return True, level
 
 
-def returns_among(points: np.ndarray, min_range: float = 0, max_range: float = 0) -> np.ndarray:
+def _mean_range(points: np.ndarray, min_range: float, max_range: float) -> tuple[float, int]:
+    """Not the median, which the robot's own body can halve; clipped, against stray returns."""
+    ranges = _ranges(points, min_range, max_range, len(points) // _SAMPLE | 1)
+    if len(ranges) < _SAMPLE // 8:
+        ranges = _ranges(points, min_range, max_range, 1)
+    if not len(ranges):
+        return 0.0, 0
+    ranges.sort()
+    return float(np.minimum(ranges, ranges[len(ranges) * 19 // 20]).mean()), len(ranges)
+
+
+@brief
+def _ranges(points: np.ndarray, min_range: float, max_range: float, stride: int) -> np.ndarray:
+    """Those in range, of one point in each `stride`: never the same one, which might be a ring."""
+    ranges, count = np.empty(len(points) // stride), 0
+    for block in range(len(ranges)):
+        at = block * stride + block % stride
+        distance = math.sqrt(points[at, 0] ** 2 + points[at, 1] ** 2 + points[at, 2] ** 2)
+        ranges[count] = distance
+        count += min_range < distance < max_range
+    return ranges[:count]
+
+
+def returns_among(
+    points: np.ndarray, min_range: float = 0, max_range: float = _FARTHEST
+) -> np.ndarray:
     """An even sample of the points that are in range."""
     with np.errstate(over="ignore", invalid="ignore"):
         squared = np.einsum("ij,ij->i", points, points)
-        farthest = max_range or _BEYOND_ANY_SENSOR
-        usable = np.flatnonzero((squared > min_range**2) & (squared < farthest**2))
+        usable = np.flatnonzero((squared > min_range**2) & (squared < max_range**2))
     require_points(len(usable), len(points))
-    picks = np.linspace(0, len(usable) - 1, min(len(usable), _SAMPLE)).astype(int)
+    picks = np.linspace(0, len(usable) - 1, min(len(usable), 4 * _SAMPLE)).astype(int)
     return points[usable[picks]].astype(np.float64)
 
 

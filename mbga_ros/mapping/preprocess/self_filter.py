@@ -3,13 +3,11 @@
 Left in, they vote for standing still, and they smear a trail through the map.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import twist_between, twist_scale
-from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, subset
 
 _REACH_VOXELS = 10
 _REACH_LIMITS = (1.0, 3.0)  # metres: from a small robot to a car
@@ -22,22 +20,22 @@ _MOST_DROPPED = 0.3  # of a scan; more is a wall that the sensor slides along
 class SelfFilter:
     """A count for each bin near one sensor."""
 
-    def __init__(self, voxel: float) -> None:
-        self._reach = float(np.clip(_REACH_VOXELS * voxel, *_REACH_LIMITS))
+    def __init__(self) -> None:
+        self._reach = 0.0
         self._looks = np.zeros(_BINS**3 + 1, np.int8)  # the last stands for all that is farther
         self._bins = np.empty(0, np.int32)  # of the newest scan's points
         self._looked_from: np.ndarray | None = None
 
     def without(self, scan: DownsampledScan) -> DownsampledScan:
         """The scan, less the robot."""
+        reach = max(_REACH_VOXELS * scan.resolution.map_voxel, _REACH_LIMITS[0])
+        if (reach := min(reach, _REACH_LIMITS[1])) != self._reach:
+            self._reach, self._looks[:] = reach, 0
         self._bins = _bins_of(scan.points, self._reach)
         is_own = self._looks.take(self._bins) >= _OWN_AFTER
         if not 0 < np.count_nonzero(is_own) <= _MOST_DROPPED * len(is_own):
             return scan
-        kept = np.flatnonzero(~is_own)
-        columns = ("points", "times", "masses", "intensity", "colour")
-        values = {name: getattr(scan, name) for name in columns}
-        return replace(scan, **{k: v.take(kept, 0) for k, v in values.items() if v is not None})
+        return subset(scan, np.flatnonzero(~is_own))
 
     def look(self, pose: np.ndarray) -> None:
         """Learn from the newest scan, taken at this pose, if the robot has moved enough."""

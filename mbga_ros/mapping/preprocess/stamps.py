@@ -26,14 +26,19 @@ class Stamps:
         self.given: deque[float] = deque(maxlen=4 * _REMEMBERED)
         self.period = _USUAL_PERIOD
 
+    def note(self, stamp: float) -> None:
+        """Take the next stamp."""
+        self.given.append(stamp)
+        if len(self.given) > 1:
+            recent = list(self.given)[-_REMEMBERED:]
+            self.period = statistics.median(b - a for a, b in pairwise(recent))
+
     def follow(
         self, before: DownsampledScan | None, scan: DownsampledScan, alone: bool
     ) -> DownsampledScan:
         """The next scan, on the odometry's clock. A sensor `alone` may drift off its own."""
-        self.given.append(scan.stamp)
         if before is None:
             return scan
-        self.period = statistics.median(b - a for a, b in pairwise(list(self.given)[-_REMEMBERED:]))
         if not (alone and scan.timed):
             earliest = before.stamp + _SHORTEST_STEP * self.period
             return scan if scan.stamp >= earliest else replace(scan, stamp=earliest)

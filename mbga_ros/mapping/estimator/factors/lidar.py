@@ -9,26 +9,30 @@ import numpy as np
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.poses import cross, dot, turn
-from mbga_ros.core.screened import Residuals, associate, jacobian_row, robust_energy
+from mbga_ros.core.screened import Residuals, associate, robust_energy
 from mbga_ros.core.solver import System
 from mbga_ros.core.tree import Tree
 from mbga_ros.mapping.estimator.deskew import DeskewedScan
 from mbga_ros.mapping.estimator.spline import about_pivot, blend, carried
 from mbga_ros.mapping.estimator.state import KNOTS, State
 from mbga_ros.mapping.estimator.window import mount_jacobian, scan_jacobian, sensor_sweep
-from mbga_ros.registration.observability import free_directions, without
+from mbga_ros.registration.observability import Evidence, evidence_of
 
 _FIRST_KERNEL_SCALE = 0.1  # of the finest cell; it halves with each iteration
-_GRAZING = 0.05  # the cosine between ray and normal at which a plane has half its weight
+# A cell whose plane is unclear looks so many levels up for a clearer one.
+_UNCLEAR, _CLEAR, _CLIMBS = 0.5, 0.6, 2
+_GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 
 
 class LidarFactor:
     """`knot_shares` are the local map's, as of the state's offset `synced`.
 
-    No cell is finer than `level`.
+    No cell is finer than `level`. A `detailed` factor takes a closer look, at a cost: it has small
+    cells in sparse parts too, each matched on the level where its plane is clear.
     """
 
     associated: tuple[Cells, Residuals]  # at the last linearisation
+    evidence: Evidence
 
     def __init__(
         self,
@@ -38,13 +42,16 @@ class LidarFactor:
         knot_shares: np.ndarray,
         synced: np.ndarray,
         level: int = 0,
+        detailed: bool = False,
     ) -> None:
         self._deskewed, self._tree, self._knot_shares = deskewed, tree, knot_shares
         self._synced, scan = synced, deskewed.scan
-        self._cells = deskewed.cells(level) if level else deskewed.finest
+        self._cells = (
+            deskewed.cells(level) if level else deskewed.detailed() if detailed else deskewed.finest
+        )
         self.side = max(deskewed.side, deskewed.tree.leaf * 2**level)
         self._kernel_scale = _FIRST_KERNEL_SCALE * self.side
-        self.free = np.eye(6)  # (6, F) twists that the scan does not resist
+        self._may_climb = detailed
         self._pivot = state.pose(scan.middle)[:3, 3].copy()
         # The unknowns as the twists of `_rows`: two for each knot, then the sensor's mount's.
         self._twists = state.widened({KNOTS: about_pivot(state.spline, self._pivot)})
@@ -56,20 +63,26 @@ class LidarFactor:
         sweep = sensor_sweep(state, scan)
         change, _ = self._deskewed.change_to(sweep)
         cells = Cells(carried(change, cells.centre, cells.tag, scan.stamp), *cells[1:])
-        residuals = associate(self._tree, cells, self._kernel_scale)
+        sensor = sweep.poses[len(sweep.poses) // 2]
+        if self._may_climb:
+            levels = self._clearest_levels(cells, sensor)
+            cells, self._cells = cells._replace(level=levels), self._cells._replace(level=levels)
+        residuals = self._associate(cells, sensor)
         self.associated, self._kernel_scale = (cells, residuals), self._kernel_scale / 2
-        if residuals.dims == 3:
-            _discount_grazing(cells, residuals, sweep.poses[len(sweep.poses) // 2])
+        self._may_climb = False
 
+        self.evidence = evidence_of(cells, residuals, pivot, scan.radius)
         twists = self._twists
-        if self.free.size:
-            self.free = free_directions(cells, residuals, pivot, scan.radius)
-        if self.free.size:
-            held = without(self.free, scan.radius) @ twists.reshape(-1, 6, twists.shape[1])
-            twists = held.reshape(twists.shape)
-
         knots, lag = state.spline.times - scan.stamp, twists @ (state.offset - self._synced)
-        rows = _rows(self._knot_shares, cells, residuals, pivot, knots, state.first_knot, lag)
+        rows = _rows(
+            self._knot_shares,
+            cells,
+            residuals,
+            self.evidence.jacobians,
+            knots,
+            state.first_knot,
+            lag,
+        )
         products = rows.T @ rows
 
         def energy_after(step: np.ndarray) -> float:
@@ -83,17 +96,34 @@ class LidarFactor:
             energy_after,
         )
 
+    def _associate(self, cells: Cells, sensor: np.ndarray) -> Residuals:
+        residuals = associate(self._tree, cells, self._kernel_scale)
+        if residuals.dims == 3:
+            _discount_grazing(cells, residuals, sensor)
+        return residuals
+
+    def _clearest_levels(self, cells: Cells, sensor: np.ndarray) -> np.ndarray:
+        """A lone ring, or a cell no larger than the noise, shows its plane only further up."""
+        levels, best = cells.level.copy(), self._associate(cells, sensor).planarity
+        for up in range(1, _CLIMBS + 1):
+            rows = np.flatnonzero(best < _UNCLEAR)
+            some = Cells(*(column[rows] for column in cells))
+            planarity = self._associate(some._replace(level=some.level + up), sensor).planarity
+            better = planarity > np.maximum(best[rows], _CLEAR)
+            levels[rows[better]], best[rows[better]] = some.level[better] + up, planarity[better]
+        return levels
+
 
 @brief
 def _discount_grazing(cells: Cells, residuals: Residuals, sensor: np.ndarray) -> None:
-    """Weaken planes that lie along the ray: range noise turns a lone ring into such a plane."""
+    """Drop planes that lie along the ray: range noise turns a lone ring into a very thin one."""
     for row in range(len(cells.mass)):
         along = squared = 0.0
         for axis in range(3):
             ray = cells.centre[row, axis] - sensor[axis, 3]
             along, squared = along + ray * residuals.normal[row, axis], squared + ray * ray
         if residuals.weight[row] > 0:
-            trust = along**2 / (along**2 + _GRAZING**2 * squared)
+            trust = 1 / (1 + (_GRAZING**2 * squared / (along**2 + 1e-12)) ** 3)
             residuals.weight[row] *= trust
             residuals.planarity[row] *= trust
 
@@ -127,7 +157,7 @@ def _rows(
     knot_shares: np.ndarray,
     cells: Cells,
     residuals: Residuals,
-    pivot: np.ndarray,
+    jacobians: np.ndarray,
     knots: np.ndarray,
     first_knot: int,
     lag: np.ndarray,
@@ -155,7 +185,7 @@ def _rows(
             )
             for column in range(width):
                 shares[column] += share * knot_shares[source, column]
-        j, offset = jacobian_row(cells, residuals, row, pivot), residuals.offset[row]
+        j, offset = jacobians[row], residuals.offset[row]
         moves[parts - 1] = 1  # the mount, unless a knot overwrites it
         for part in range(2 * len(knots)):
             column = start + part

@@ -4,7 +4,7 @@ Deviations are in the order of a twist: three in radians, then three in metres.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,21 +25,31 @@ _SLIP = 4.0  # deviations at which a step has lost half its weight
 _MEMORY = 0.85  # of their worst recent error, from one step to the next
 # Worn or badly measured wheels read long or short, which is learnt from the steps without slip.
 _NO_SLIP = 0.15  # of a step
+# Slip lasts. Traction follows what the scans show at one rate a step, and without them returns at
+# another.
+_SLIPPING, _REGAINING = 0.5, 0.05
+_TRACTIONS = (0.01, 2.0)
 _FIRST_METRES, _MOST_METRES = 2.0, 50.0
 _ONCE_MEASURED = 0.5  # of their error for a metre stays: the floor may change
 
 
-class WheelFactor(NamedTuple):
-    """One step, in deviations: error + rows @ the state's offset. A Cauchy loss forgives slip."""
+@dataclass(eq=False)
+class WheelFactor:
+    """One step, off by error + jacobian @ the state's offset. A Cauchy loss allows slip."""
 
-    rows: np.ndarray
+    jacobian: np.ndarray
     error: np.ndarray
+    sigma: np.ndarray
 
     def linearise(self, state: State) -> System:
-        offset = state.offset
+        offset, rows, error = (
+            state.offset,
+            self.jacobian / self.sigma[:, None],
+            self.error / self.sigma,
+        )
         return System(
-            *_cauchy(self.rows, self.error, offset),
-            lambda step: _cauchy(self.rows, self.error, offset + step)[2],
+            *_cauchy(rows, error, offset),
+            lambda step: _cauchy(rows, error, offset + step)[2],
         )
 
 
@@ -49,7 +59,9 @@ class Wheels:
     def __init__(self, planar: bool) -> None:
         self._planar = planar
         self._error = np.zeros(6)
+        self._factor: WheelFactor | None = None
         self._stretch = 1.0  # true metres a wheel metre
+        self._traction = 1.0  # the share of that which slip leaves, just now
         self._measured = _FIRST_METRES  # over so many
 
     def step(self, before: DownsampledScan, scan: DownsampledScan) -> np.ndarray | None:
@@ -57,7 +69,7 @@ class Wheels:
         if before.wheels is None or scan.wheels is None or scan.stamp <= before.stamp:
             return None
         step = inverse(before.wheels) @ scan.wheels
-        step[:3, 3] *= self._stretch
+        step[:3, 3] *= self._stretch * self._traction
         if not self._planar:
             return step
         twist = np.array([0, 0, math.atan2(step[1, 0], step[0, 0]), step[0, 3], step[1, 3], 0])
@@ -67,6 +79,7 @@ class Wheels:
         self, smoother: Smoother, before: DownsampledScan, scan: DownsampledScan, period: float
     ) -> None:
         """Add the step between two scans as a factor, unless it is a jump, and follow it."""
+        self._factor = None
         if (step := self.step(before, scan)) is None:
             return
         state, start, end = smoother.state, before.stamp, scan.stamp
@@ -78,23 +91,49 @@ class Wheels:
         if excess.max() > 0 and any(excess > 3 * smoother.covariance(jacobian).diagonal() ** 0.5):
             return
         sigma = self._sigma(twist)
-        rows, error = jacobian / sigma[:, None], error / sigma
-        gain = smoother.gain(rows)
-        state.move(-gain @ np.linalg.solve(np.eye(6) + rows @ gain, error))
-        smoother.add(WheelFactor(rows, error))
+        gain = smoother.gain(jacobian)
+        state.move(-gain @ np.linalg.solve(np.diag(sigma**2) + jacobian @ gain, error))
+        self._factor = WheelFactor(jacobian, error, sigma)
+        smoother.add(self._factor)
 
-    def learn(self, state: State, before: DownsampledScan, scan: DownsampledScan) -> None:
-        """Compare a step with the one that the scans found."""
+    def give_way(self, state: State, shift: np.ndarray) -> bool:
+        """Allow for slip, since the scan would lie a twist further. False if no step is counted.
+
+        A few door frames cannot outweigh the wheels' deviation, but they can disprove it.
+        """
+        if (factor := self._factor) is None:
+            return False
+        self._note_error(factor.error + factor.jacobian @ state.offset + shift)
+        factor.sigma = np.maximum(factor.sigma, self._error)
+        return True
+
+    def learn(
+        self, state: State, before: DownsampledScan, scan: DownsampledScan, is_checked: bool
+    ) -> None:
+        """Compare a step with the one that the scans found, if they have checked all of it."""
+        if not is_checked:
+            self._traction += _REGAINING * (1 - self._traction)
+            return
         if (step := self.step(before, scan)) is None:
             return
         error = twist_between(step, inverse(state.pose(before.stamp)) @ state.pose(scan.stamp))
-        yaw, slide = abs(error[2]), math.hypot(error[3], error[4])
-        self._error = np.maximum(_MEMORY * self._error, (0, 0, yaw, slide, slide, 0))
-        travel = step[:3, 3]
+        self._error *= _MEMORY
+        slide = self._note_error(error)
+        travel = step[:3, 3] / self._traction
         driven = math.hypot(*travel)
-        if driven > 0 and slide < _NO_SLIP * driven + _AT_REST[3] * _SLIP:
+        found = self._traction * driven + error[3:] @ travel / driven if driven else 0.0
+        tolerance = _NO_SLIP * driven + _AT_REST[3] * _SLIP
+        is_slipping = driven > tolerance and abs(found - driven) > tolerance / 2
+        traction = min(max(found / driven, _TRACTIONS[0]), _TRACTIONS[1]) if is_slipping else 1.0
+        self._traction += _SLIPPING * (traction - self._traction)
+        if driven and max(slide, abs(found - driven)) < tolerance:
             self._measured = min(self._measured + driven, _MOST_METRES)
-            self._stretch *= 1 + error[3:] @ travel / driven / self._measured
+            self._stretch *= 1 + (found - driven) / self._measured
+
+    def _note_error(self, error: np.ndarray) -> float:
+        yaw, slide = abs(error[2]), math.hypot(error[3], error[4])
+        self._error = np.maximum(self._error, (0, 0, yaw, slide, slide, 0))
+        return slide
 
     def _sigma(self, twist: np.ndarray) -> np.ndarray:
         turned, driven = math.hypot(*twist[:3]), math.hypot(*twist[3:])

@@ -1,0 +1,160 @@
+"""Lets the scans decide how their points were timed. Wrong times are worse than none.
+
+A steady motion skews all scans alike, so no timing fits better than another. The check waits for
+two scans of one place that were taken in different motions. It deskews both under each timing,
+registers them, and adds up how well they fit. The motion comes from the poses of whole scans,
+which hardly depend on the timing.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
+from mbga_ros.mapping.estimator.spline import Spline, sweep_of
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, subset
+from mbga_ros.mapping.preprocess.point_times import Timing, candidates, retimed
+from mbga_ros.registration.coarse_to_fine import coarse_to_fine
+from mbga_ros.registration.fitness import fitness_at
+
+_KEYFRAMES = 16
+_MOST_POINTS = 6000  # of a scan: more make no verdict surer
+_BASELINE = 0.3  # of the radius: scans that are farther apart share too little
+_TELLING = 0.4  # voxels by which the skews of two scans must differ
+_MORE_TELLING = 1.15  # with each trial: more of the same would not settle it either
+_SAWTOOTH = 12**-0.5  # the RMS of a time within a sweep, in sweeps
+_LONGEST_STEP = 2.5  # periods: across more, the motion within a sweep is unknown
+# In log fit, summed over the trials. One trial's noise is about a tenth of either.
+_BETTER, _SETTLED = 0.12, 0.3
+_FEWEST_TRIALS, _MOST_TRIALS = 2, 12
+
+
+class _Sample(NamedTuple):
+    """A scan as it was given, and T_odom_body in the middle of its sweep."""
+
+    scan: DownsampledScan
+    time: float
+    pose: np.ndarray
+
+
+class _Keyframe(NamedTuple):
+    scan: DownsampledScan
+    motion: Spline  # of three knots; its time is 0 in the middle of the sweep
+    skew: np.ndarray  # the twist over one period, in metres at the scan's radius
+
+
+class TimingCheck:
+    """One sensor's. `asked` is the parameter `point_times`."""
+
+    def __init__(self, asked: str) -> None:
+        self._asked = asked
+        self.timing = Timing.NONE
+        self._was_timed = False
+        self._scores: dict[Timing, float] = {}  # empty until the first scan
+        self._span = math.inf, -math.inf
+        self._trials = 0
+        self.is_open = True
+        self._samples: deque[_Sample] = deque(maxlen=3)
+        self._keyframes: deque[_Keyframe] = deque(maxlen=_KEYFRAMES)
+
+    def retimed(self, scan: DownsampledScan, period: float) -> DownsampledScan:
+        """A scan with the times that are now believed."""
+        if not self._scores or scan.timed > self._was_timed:
+            self._scores = dict.fromkeys(candidates(scan, self._asked), 0.0)
+            self.timing, self.is_open = next(iter(self._scores)), len(self._scores) > 1
+            self._was_timed, self._trials = scan.timed, 0
+        if self.is_open or self._span[0] > self._span[1]:
+            self._span = min(self._span[0], scan.span[0]), max(self._span[1], scan.span[1])
+        return retimed(scan, self.timing, self._span, period)
+
+    def learn(self, scan: DownsampledScan, time: float, pose: np.ndarray, period: float) -> bool:
+        """Take note of a tracked scan, as it was given. True if another timing has won."""
+        if self._samples and time - self._samples[-1].time > _LONGEST_STEP * period:
+            self._samples.clear()
+        self._samples.append(_Sample(scan, time, pose))
+        if len(self._samples) < 3 or not self._samples[0].time < self._samples[1].time < time:
+            return False
+        new, voxel = _keyframe(self._samples, period), scan.resolution.voxel
+        differences = [_difference(old, new) for old in self._keyframes]
+        if max(differences, default=0.0) < _TELLING * voxel * _MORE_TELLING**self._trials:
+            if not differences or not 0 <= differences[-1] < _TELLING * voxel / 4:
+                self._keyframes.append(new)
+            return False
+        old = self._keyframes[int(np.argmax(differences))]
+        self._keyframes.append(new)
+        self._samples.popleft()  # a scan's pause, so that the trials are spread over the motion
+        self._samples.popleft()
+        fits = [self._fit(old, new, timing, period) for timing in self._scores]
+        for timing, fit in zip(self._scores, fits, strict=True):
+            self._scores[timing] += fit
+        self._trials += 1
+        return self._trials >= _FEWEST_TRIALS and self._judge()
+
+    def forget_poses(self) -> None:
+        """The odometry's frame has changed."""
+        self._samples.clear()
+        self._keyframes.clear()
+
+    def _judge(self) -> bool:
+        scores, before = self._scores, self.timing
+        best, second = sorted(scores, key=lambda timing: -scores[timing])[:2]
+        if scores[best] - scores[before] > _BETTER:
+            self.timing = best
+        if scores[best] - scores[second] > _SETTLED or self._trials == _MOST_TRIALS:
+            self.is_open = False
+            self.forget_poses()
+        return self.timing is not before
+
+    def _fit(self, old: _Keyframe, new: _Keyframe, timing: Timing, period: float) -> float:
+        """The log of how well two scans fit each other under a timing."""
+        octave = max(old.scan.resolution.octave, new.scan.resolution.octave)
+        target, deskewed = (self._deskewed(each, timing, period, octave) for each in (old, new))
+        rest, level = new.motion.poses[1], deskewed.level
+        source = deskewed.seen_from(rest)
+        prior = source.prior(rest, deskewed.side)
+        pose = coarse_to_fine(target.tree, source, rest, level + 1, level, prior, iterations=3)
+        return math.log(fitness_at(target.tree, source.cells(level), pose, level).overlap + 1e-3)
+
+    def _deskewed(
+        self, keyframe: _Keyframe, timing: Timing, period: float, octave: int
+    ) -> DeskewedScan:
+        scan = retimed(keyframe.scan, timing, self._span, period)
+        resolution = replace(scan.resolution, shared_octave=octave)
+        scan = replace(scan, stamp=-sum(scan.span) / 2, resolution=resolution)
+        if len(scan.points) > _MOST_POINTS:
+            scan = subset(scan, np.arange(_MOST_POINTS) * len(scan.points) // _MOST_POINTS)
+        return deskew(scan, sweep_of(keyframe.motion, scan.first, scan.last, scan.mount))
+
+
+def _keyframe(samples: Iterable[_Sample], period: float) -> _Keyframe:
+    """The middle one of three, on the parabola through their poses."""
+    before, sample, after = samples
+    back, ahead = sample.time - before.time, after.time - sample.time
+    arriving = twist_between(before.pose, sample.pose) / back
+    leaving = twist_between(sample.pose, after.pose) / ahead
+    rates = (arriving * ahead + leaving * back) / (back + ahead)
+    motion = Spline(
+        np.array([-back, 0.0, ahead]),
+        np.array([before.pose, sample.pose, after.pose]),
+        np.array([2 * arriving - rates, rates, 2 * leaving - rates]),
+    )
+    return _Keyframe(sample.scan, motion, rates * period * twist_scale(sample.scan.radius))
+
+
+def _difference(old: _Keyframe, new: _Keyframe) -> float:
+    """How differently two scans skew the same place, RMS in metres; -1 if they share too little.
+
+    Where the seam has moved by a share f of a turn, even equal skews differ by sqrt(f (1 - f)).
+    """
+    step = twist_between(old.motion.poses[1], new.motion.poses[1])
+    baseline = math.hypot(*step[3:]) / new.scan.radius
+    if baseline > _BASELINE:
+        return -1.0
+    share = (math.hypot(*step[:3]) + baseline / 2) / math.tau
+    common = min(math.hypot(*old.skew), math.hypot(*new.skew))
+    return _SAWTOOTH * math.dist(old.skew, new.skew) + common * math.sqrt(share * (1 - share))
