@@ -1,4 +1,4 @@
-"""Solving for the poses of rigid bodies: one against a fixed tree, or many together."""
+"""Solving for the poses of many rigid bodies together."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.poses import moved, twist_between, twist_scale
+from mbga_ros.core.poses import twist_scale
 from mbga_ros.core.solver import Outcome, System, minimise
-from mbga_ros.core.tree import Tree
-from mbga_ros.registration.terms import Term, energy_change, linearised, stepped
+from mbga_ros.registration.terms import Term, stepped
 
 _STRAIGHT = 0.8  # the cosine between two steps above which the next may be longer
 _MOST_GAIN = 3.0
@@ -24,47 +23,6 @@ def extent(cells: Cells) -> tuple[np.ndarray, float]:
     centre = shares @ cells.centre
     squared = ((cells.centre - centre) ** 2).sum(1) + cells.spread[:, (0, 3, 5)].sum(1)
     return centre, math.sqrt(max(shares @ squared, 0.0))
-
-
-def attract(
-    field: Tree,
-    cells: Cells,
-    pose: np.ndarray,
-    radius: float,
-    side: float,
-    kernel_scale: float,
-    iterations: int,
-    stiffness: np.ndarray | None = None,
-    rest: np.ndarray | None = None,
-) -> tuple[np.ndarray, Outcome]:
-    """Let one body settle in a field that does not move; `pose` is T_field_body.
-
-    `side` is that of its finest cells. With `stiffness` (6x6) a spring holds it to the pose `rest`.
-    Twists are about the body's origin.
-    """
-
-    def linearise() -> System:
-        origin = pose[:3, 3].copy()
-        hessian, gradient, frozen, _ = linearised(
-            field, cells, pose, origin, float(kernel_scale), False
-        )
-        if stiffness is None or rest is None:
-            return System(hessian, gradient, 0.0, lambda step: energy_change(frozen, step, False))
-
-        def energy_after(step: np.ndarray) -> float:
-            miss = twist_between(rest, moved(pose, step, origin))
-            return energy_change(frozen, step, False) + miss @ stiffness @ miss / 2
-
-        miss = twist_between(rest, pose)
-        slope = stiffness @ miss
-        return System(hessian + stiffness, gradient + slope, miss @ slope / 2, energy_after)
-
-    def move(step: np.ndarray) -> None:
-        nonlocal pose
-        pose = moved(pose, step, pose[:3, 3].copy())
-
-    outcome = minimise(linearise, move, twist_scale(radius), side, side / 50, iterations)
-    return pose, outcome
 
 
 def solve_poses(

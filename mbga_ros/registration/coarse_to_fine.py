@@ -5,16 +5,20 @@ Every pose is T_target_source, and twists are about the source's origin, in the 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.core.kernels import brief, kernel
+from mbga_ros.core.poses import moved, twist_between, twist_scale
+from mbga_ros.core.solver import System, minimise
 from mbga_ros.core.tree import Tree
-from mbga_ros.registration.bodies import attract
+from mbga_ros.registration.terms import energy_change, linearised
 
 _WIDEST = 0.45  # of the source's radius: larger cells show no planes
+_TOLERANCE = 0.02  # of a level's side: the step that ends it
 
 
 class Prior(NamedTuple):
@@ -63,20 +67,63 @@ def coarse_to_fine(
     `kernel_scale` is in the level's sides, and `iterations` is for each level. `select(level,
     pose)` may choose the cells that take part in a level, or skip it with None.
     """
-    rest, information = prior or (None, None)
+    mean, information = prior or (pose, np.zeros((6, 6)))
+    scale = twist_scale(source.radius)
+
+    def linearise() -> System:
+        hessian, gradient, energy, frozen = _linearised(
+            target, cells, pose, kernel_scale * side, mean, information
+        )
+        return System(
+            hessian, gradient, energy, partial(_energy_after, frozen, pose, mean, information)
+        )
+
+    def move(step: np.ndarray) -> None:
+        nonlocal pose
+        pose = moved(pose, step, pose[:3, 3].copy())
+
     for level in range(top, bottom - 1, -1):
-        cells = source.cells(level) if select is None else select(level, pose)
-        if cells is not None:
-            side = target.leaf * 2**level
-            pose, _ = attract(
-                target,
-                cells,
-                pose,
-                source.radius,
-                side,
-                kernel_scale * side,
-                iterations,
-                information,
-                rest,
-            )
+        chosen = source.cells(level) if select is None else select(level, pose)
+        if chosen is not None:
+            cells, side = chosen, target.leaf * 2**level
+            minimise(linearise, move, scale, side, _TOLERANCE * side, iterations)
     return pose
+
+
+@kernel
+def _linearised(
+    target: Tree,
+    cells: Cells,
+    pose: np.ndarray,
+    kernel_scale: float,
+    mean: np.ndarray,
+    information: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """H, g, the prior's energy and the frozen associations, at once: a search asks often."""
+    hessian, gradient, frozen, _ = linearised(
+        target, cells, pose, pose[:3, 3].copy(), kernel_scale, False
+    )
+    miss, energy = twist_between(mean, pose), 0.0
+    for a in range(6):
+        for b in range(6):
+            hessian[a, b] += information[a, b]
+            gradient[a] += information[a, b] * miss[b]
+            energy += miss[a] * information[a, b] * miss[b] / 2
+    return hessian, gradient, energy, frozen
+
+
+@brief
+def _energy_after(
+    frozen: np.ndarray,
+    pose: np.ndarray,
+    mean: np.ndarray,
+    information: np.ndarray,
+    step: np.ndarray,
+) -> float:
+    """The prior's energy after a step, and what the step adds to the planes'."""
+    miss = twist_between(mean, moved(pose, step, pose[:3, 3].copy()))
+    energy = energy_change(frozen, step, False)
+    for a in range(6):
+        for b in range(6):
+            energy += miss[a] * information[a, b] * miss[b] / 2
+    return energy

@@ -8,7 +8,7 @@ from mbga_ros.core.cells import cut, posed
 from mbga_ros.core.poses import moved
 from mbga_ros.core.screened import associate, fit_plane, normal_equations
 from mbga_ros.core.tree import build_tree
-from mbga_ros.registration.bodies import attract
+from mbga_ros.registration.coarse_to_fine import Source, coarse_to_fine
 
 
 def box_tree(seed, dims=3):
@@ -58,7 +58,6 @@ def test_mass_beyond_a_cell_side_is_not_associated():
 def test_a_body_falls_back_into_place(dims, twist):
     target, tree = box_tree(1, dims), box_tree(2, dims)
     pose = moved(np.eye(4), np.array(twist, float), np.zeros(3))
-    for level in (2, 1, 0):
-        side = 0.25 * 2**level
-        pose, _ = attract(target, cut(tree, level, 8.0), pose, 2.0, side, side / 10, 20)
+    source = Source(lambda level: cut(tree, level, 8.0), 2.0)
+    pose = coarse_to_fine(target, source, pose, 2, 0, kernel_scale=0.1, iterations=20)
     assert np.allclose(pose, np.eye(4), atol=2e-3)
