@@ -6,12 +6,13 @@ import numpy as np
 
 from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.poses import inverse
-from mbga_ros.core.screened import associate, normal_equations
+from mbga_ros.core.screened import associate
 from mbga_ros.mapping.loops.shapes import KERNEL_SCALE, LEVELS, Shape, taken
 from mbga_ros.mapping.maps.lengths import ARM, SUBMAP, isotropic
 from mbga_ros.mapping.maps.range_images import seen_through, sides
 from mbga_ros.registration.coarse_to_fine import Prior, Source, coarse_to_fine
 from mbga_ros.registration.fitness import normal_scatter, shares_by_direction
+from mbga_ros.registration.observability import evidence_of
 
 _ITERATIONS = 6  # on each level
 _NOISE = 0.02  # the share of all planes that seems to face any direction, from noisy normals
@@ -86,7 +87,8 @@ def judged(old: Shape, new: Shape, pose: np.ndarray) -> SubmapMatch:
     firm = (held - _NOISE / 2 * planes * np.eye(3))[:dims, :dims]
     strengths, directions = shares_by_direction(firm, facing[:dims, :dims])
     free = directions[strengths < _FREE] @ np.eye(3)[:dims]
-    hessian, _ = normal_equations(cells, residuals, pose[:3, 3].copy())
+    jacobians = evidence_of(cells, residuals, pose[:3, 3].copy(), ARM * voxel).jacobians
+    hessian = jacobians.T * residuals.weight @ jacobians
     disputed = conflict(old, new, pose)
     covariance = _covariance(hessian + _out_of_plane(old), free, voxel)
     overlap = planes / all_planes
@@ -103,9 +105,6 @@ def _out_of_plane(shape: Shape) -> np.ndarray:
 def _covariance(hessian: np.ndarray, free: np.ndarray, voxel: float) -> np.ndarray:
     covariance = np.linalg.inv(hessian + np.linalg.inv(isotropic(SUBMAP, voxel)))
     covariance[3:, 3:] += (SUBMAP * voxel) ** 2 * free.T @ free
-    if len(free) == 2:  # a bare floor does not hold the heading either
-        normal = np.cross(*free)
-        covariance[:3, :3] += np.outer(normal, normal)
     return covariance
 
 

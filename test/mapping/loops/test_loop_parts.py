@@ -20,8 +20,8 @@ from mbga_ros.mapping.records import PlacedScan
 from mbga_ros.simulation import scenarios
 from mbga_ros.simulation.routes import Route, Track
 from mbga_ros.simulation.run import Run
-from mbga_ros.simulation.sensors import PlanarScanner
-from mbga_ros.simulation.world import World, box
+from mbga_ros.simulation.sensors import PlanarScanner, Sensor
+from mbga_ros.simulation.world import World, box, cylinder
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -189,3 +189,21 @@ def test_a_bare_corridor_holds_across_and_leaves_its_length_free():
     np.testing.assert_allclose(match.pose[:2, 3], (0.4, 0.3), atol=0.005)
     np.testing.assert_allclose(np.abs(match.free), [[1, 0, 0]], atol=0.02)
     assert match.covariance[3, 3] > 1e3 * match.covariance[4, 4]
+
+
+def test_a_round_tower_leaves_the_way_round_it_uncertain():
+    world = World([cylinder(0.5, 3.5, 2.5, 3.0)])
+    match = matching.aligned(along(world, 0.0), along(world, 0.3), pose(y=0.3), 10.0)
+    assert match.overlap > 0.5
+    assert np.degrees(match.covariance[2, 2] ** 0.5) > 20
+
+
+def test_a_bare_floor_leaves_the_heading_uncertain():
+    def over(y):
+        route = Route(Track([(-2.0, y), (3.0, y)], bend=0.1), 1.0)
+        run = Run(World([]), route, (Sensor(),), 2.0)
+        return shape_from(drive(run, 0.2, 4).scans, 0.2, False, pose(y=y))[0]
+
+    match = matching.aligned(over(0.0), over(0.3), pose(y=0.3), 10.0)
+    tilt, _, heading = np.degrees(match.covariance.diagonal()[:3] ** 0.5)
+    assert tilt < 1 and heading > 20
