@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.text import decode_text, naming
+from mbga_ros.io.text import decode_text, naming, read_bytes
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _SAMPLE_ROWS = 200  # enough to get past any title, and to tell the dialect
@@ -22,12 +23,15 @@ _NUMBER = re.compile(r"[-+]?((\d+(\.\d*|,\d+)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infi
 _QUANTITY = re.compile(r"[-+(]?\d[\d,.' ]*\)? ?([cm]?m|ft|[dD][-+]\d+)?")
 # A spreadsheet's #N/A or #VALUE! is a missing number, and no comment.
 _COMMENT = re.compile(r"(?<![^\s\d])(#(?!N/A|[A-Z/0]+[!?])|//|%|```).*")
+_MISSING = re.compile(r"#?n[/.]?a\.?|<na>|none|null|nil|missing|\?+|#[A-Z/0]+[!?]", re.I)
 _EXCEL_HINT = re.compile(r"\Asep=.$", re.M)
 _DECIMAL_COMMA = re.compile(r",(?=\d)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _QUOTED_DECIMAL = re.compile(r'" *([-+]?\d*),(\d+(?:[eE][-+]?\d+)?) *"')
 _POSE_SHAPES = {12: (3, 4), 6: (2, 3), 16: (4, 4), 9: (3, 3)}
 _LARGEST_INDEX = 2**53  # beyond it a float does not hold every integer
+
+_log = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
@@ -48,7 +52,7 @@ class _Row(NamedTuple):
 def read_poses(path: Path) -> np.ndarray:
     """(L, 4, 4) from rows of 12 numbers, or (L, 3, 3) from rows of 6. Whole matrices work too."""
     with naming(path):
-        values = parse_table(decode_text(path.read_bytes())).values
+        values = parse_table(decode_text(read_bytes(path))).values
         count, width = values.shape
         if width in (3, 4) and count % width == 0:
             values, width = values.reshape(-1, width * width), width * width
@@ -66,7 +70,7 @@ def read_poses(path: Path) -> np.ndarray:
 def read_matches(path: Path) -> np.ndarray:
     """(M, L) point indices: a row for each match, a column for each input."""
     with naming(path):
-        values = parse_table(decode_text(path.read_bytes())).values
+        values = parse_table(decode_text(read_bytes(path))).values
         is_index = (values == np.round(values)) & (np.abs(values) < _LARGEST_INDEX)
         if not is_index.all():
             row, column = np.argwhere(~is_index)[0]
@@ -84,6 +88,10 @@ def parse_table(original: str) -> Table:
         text = _COMMENT.sub("", text)
     delimiter = max(_DELIMITERS, key=lambda candidate: _suitability(text, candidate))
     sample = list(islice(_rows(text, delimiter), _SAMPLE_ROWS))
+    if _is_numbered_header(sample):
+        lines = text.split("\n", sample[0].line)
+        values = parse_table("\n" * sample[0].line + lines[-1]).values
+        return Table(values if sample[0].cells[0] else values[:, 1:], None)
     shapes = Counter(shape for row in reversed(sample) if (shape := row.numeric()))
     if not shapes:
         raise MbgaError("it has no rows of numbers. Give one row a line, such as 1.5 -2 0.25")
@@ -132,6 +140,29 @@ def _suitability(text: str, delimiter: str) -> tuple[float, int]:
     return sum(numbers[past_titles:]) / max(filled, 1), sum(numbers)
 
 
+def _is_numbered_header(sample: list[_Row]) -> bool:
+    """Whether the first row is pandas's 0,1,2 for unnamed columns, with or without an index."""
+    if len(sample) < 2 or len(sample[0].cells) != len(sample[1].cells):
+        return False
+    (line, cells), has_index = sample[0], not sample[0].cells[0]
+    names = cells[has_index:]
+    if len(names) < 2 or names != [str(index) for index in range(len(names))]:
+        return False
+    if has_index:
+        return True
+    # pandas writes a decimal point in every float, so only whole numbers leave real doubt.
+    is_header = not any(row.cells[0].lstrip("-").isdigit() for row in sample[1:])
+    _log.warning(
+        "Line %d, %s, is read as %s.",
+        line,
+        " ".join(names),
+        "the columns' numbers. If it is data, write it with decimal points"
+        if is_header
+        else "data. If it only numbers the columns, as pandas does, remove it",
+    )
+    return is_header
+
+
 def _is_data(row: _Row, columns: tuple[int, ...], is_top: bool) -> bool:
     """Tell a first row, even one with a slip in it, from a title or a header."""
     found = row.numeric()
@@ -139,6 +170,11 @@ def _is_data(row: _Row, columns: tuple[int, ...], is_top: bool) -> bool:
     if words and all(map(_NUMBER.fullmatch, words)):
         is_count = len(words) == 1 and row.cells[0].isdigit() and len(columns) > 1
         return not is_count
+    gaps = [cell for index, cell in enumerate(row.cells) if index not in found]
+    if all(_MISSING.fullmatch(cell) or (found and not cell.strip("-")) for cell in gaps):
+        return True
+    if found[:1] == (0,) and not row.cells[0].isdigit() and len(row.cells) == columns[-1] + 1:
+        return True
     shared = len(set(found) & set(columns))
     if columns[0] in found:
         return 2 * shared >= len(columns)

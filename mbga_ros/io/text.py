@@ -15,6 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+MAX_TEXT_BYTES = 10**9  # reading text takes several times its size in memory
+_HEAD_BYTES = 1 << 16  # binary numbers have a zero byte among so many
 _SAMPLE_BYTES = 64
 _LOOKALIKES = {
     "\r\n": "\n",
@@ -36,6 +38,23 @@ def naming(path: Path) -> Iterator[None]:
         raise MbgaError(f"{path}: {error}") from error
     except OSError as error:
         raise MbgaError(f"{path}: {error.strerror or error}. Check the path") from error
+
+
+def read_bytes(path: Path, may_be_binary: bool = False) -> bytes:
+    """A whole file. Text that is too large is refused before it is read."""
+    if (size := path.stat().st_size) > MAX_TEXT_BYTES:
+        with path.open("rb") as file:
+            if not may_be_binary or is_text(file.read(_HEAD_BYTES)):
+                raise MbgaError(
+                    f"it is {size / 1e9:.1f} GB of text, and the limit is 1 GB. Thin it, or save "
+                    "it as binary PCD, PLY, LAS or .npy"
+                )
+    return path.read_bytes()
+
+
+def is_text(data: bytes) -> bool:
+    """Whether these bytes can be text."""
+    return bool(marked_encoding(data)) or b"\0" not in data
 
 
 def marked_encoding(data: bytes) -> str | None:

@@ -1,5 +1,7 @@
 """Text tables read the same however they were saved, or are refused with the reason."""
 
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -144,6 +146,10 @@ def test_planar_poses_and_whole_matrices(tmp_path):
         (read_points, "1 2 3\n#N/A 5 6\n7 8 9", "line 2, column 1: '#N/A'"),
         (read_points, "about 1.5,2,3\n4,5,6\n7,8,9", "line 1, column 1: 'about 1.5'"),
         (read_matches, "a b c\nnone 2 3\n4 5 6\n7 8 9", "line 2, column 1: 'none'"),
+        (read_points, "1.5 n/a n/a\n4 5 6\n7 8 9", "line 1, column 2: 'n/a'"),
+        (read_points, "1.5 lost lost\n4 5 6\n7 8 9", "line 1, column 2: 'lost'"),
+        (read_points, "x,y,z\nNA,NA,NA\n4,5,6\n7,8,9", "line 2, column 1: 'NA'"),
+        (read_matches, "1 - -\n4 5 6\n7 8 9", "line 1, column 2: '-'"),
         (read_points, "x y z\n", "no rows of numbers"),
         (read_points, "1 2 3\n\0\0\0\0", "not text"),
         (read_poses, "1 2 3 4 5 6 7\n", "rows have 7 numbers"),
@@ -155,6 +161,34 @@ def test_what_cannot_be_read_for_sure_is_refused(tmp_path, read, text, cause):
     with pytest.raises(MbgaError, match=r"table\.TXT") as raised:
         read(write(tmp_path, text))
     assert cause in str(raised.value)
+
+
+@pytest.mark.parametrize("delimiter", ",; ")
+def test_pandas_column_numbers_are_no_point(tmp_path, caplog, delimiter):
+    text = delimiter.join("012") + "\n" + saved(POINTS, delimiter)
+    assert np.array_equal(read_points(write(tmp_path, text)).points, POINTS)
+    assert "is read as the columns' numbers" in caplog.text
+
+
+def test_nor_is_its_index_a_coordinate(tmp_path):
+    rows = (f"{index},{row}\n" for index, row in enumerate(saved(POINTS, ",").splitlines()))
+    assert np.array_equal(read_points(write(tmp_path, ",0,1,2\n" + "".join(rows))).points, POINTS)
+
+
+def test_among_whole_numbers_they_are_data_and_pointed_out(tmp_path, caplog):
+    assert read_matches(write(tmp_path, "0,1\n5,7\n")).tolist() == [[0, 1], [5, 7]]
+    assert "Line 1, 0 1, is read as data" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("read", "name"), [(read_points, "a.xyz"), (read_points, "a.pcd"), (read_matches, "a")]
+)
+def test_text_over_the_limit_is_refused_unread(tmp_path, read, name):
+    path = write(tmp_path, saved(POINTS) * 2000, name)
+    os.truncate(path, 6 * 10**9)  # sparse, so it takes no room
+    with pytest.raises(MbgaError, match=r"6\.0 GB of text, and the limit is 1 GB"):
+        read(path)
+    path.unlink()
 
 
 @settings(max_examples=400)

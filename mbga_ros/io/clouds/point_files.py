@@ -20,7 +20,7 @@ from mbga_ros.io.clouds.point_fields import (
     standard_names,
 )
 from mbga_ros.io.tables import parse_table
-from mbga_ros.io.text import decode_text, marked_encoding, naming
+from mbga_ros.io.text import decode_text, is_text, marked_encoding, naming, read_bytes
 from mbga_ros.mapping.records import Cloud
 
 BINARY_SUFFIXES = (".pcd", ".ply", ".las", ".laz", ".npy", ".bin")
@@ -49,14 +49,14 @@ def read_points(path: Path) -> Cloud:
 def read_fields(path: Path) -> Fields:
     """Every column of a file, by its name in lower case: for times or masses beside the points."""
     with naming(path):
-        data = path.read_bytes()
+        data = read_bytes(path, may_be_binary=path.suffix.lower() not in TEXT_SUFFIXES)
         if not data:
             raise MbgaError("the file is empty. Copy or export it again")
         by_content = (suffix for magic, suffix in _MAGIC.items() if data.startswith(magic))
         suffix = next(by_content, path.suffix.lower())
         if suffix in (".pcd", ".ply") and marked_encoding(data):
             data = decode_text(data).encode()
-        if suffix not in BINARY_SUFFIXES + TEXT_SUFFIXES and not _is_text(data):
+        if suffix not in BINARY_SUFFIXES + TEXT_SUFFIXES and not is_text(data):
             raise MbgaError(
                 f"its format is unknown. Convert it to {', '.join(BINARY_SUFFIXES)} or text"
             )
@@ -84,10 +84,6 @@ def write_points(path: Path, cloud: Cloud) -> None:
             write_las(file, cloud, compress=suffix == ".laz")
         else:
             raise MbgaError(f"cannot write {path}: use .pcd, .ply, .las or .laz")
-
-
-def _is_text(data: bytes) -> bool:
-    return bool(marked_encoding(data)) or b"\0" not in data
 
 
 def _read_text(data: bytes) -> Fields:
