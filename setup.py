@@ -27,19 +27,22 @@ setup(
         (f"share/{NAME}/config", glob("config/*.*")),
         (f"share/{NAME}/launch", glob("launch/*.launch.py")),
     ],
+    # A robot's venv sees old system packages, so each has a bound: see tools/old_packages.sh.
     install_requires=[
-        "laspy[lazrs]",
-        "lz4",
+        "coverage>=7.6.1",  # not used, but numba cannot be imported beside an older one
+        "laspy[lazrs]>=2.5.1",
+        "lz4>=4.0.2",
+        "mcap>=1.1.0",
         "numba>=0.59",
-        "numpy",
-        "pillow",
-        "python-neo-lzf",
-        "pyyaml",
-        "rosbags>=0.10",
-        "scipy",
-        "threadpoolctl",
-        "tqdm",
-        "zstandard>=0.15",
+        "numpy>=1.26.4",
+        "pillow>=9.2",
+        "python-neo-lzf>=0.3.5",
+        "pyyaml>=6.0.1",
+        "rosbags>=0.10.11",
+        "scipy>=1.12",
+        "threadpoolctl>=3.1",
+        "tqdm>=4.57",
+        "zstandard>=0.19",
     ],
     extras_require={
         # Kilted's rclpy and Fast DDS, for x86_64 machines with no ROS installation.
@@ -54,7 +57,6 @@ setup(
         "test": [
             "evo",
             "hypothesis",
-            "mcap",
             "pypcd4",
             "pytest",
         ],

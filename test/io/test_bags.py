@@ -19,6 +19,7 @@ from io_samples import (
     write_ros1,
     write_ros2,
 )
+from mcap.reader import NonSeekingReader, SeekingReader
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.bags.bag import Bag
@@ -178,6 +179,24 @@ def test_a_chunk_that_fails_its_checksum_is_left_out(tmp_path):
     scans, warnings = read(path)
     assert 14 <= len(scans) < 20 and "damaged" in warnings
     assert all(np.array_equal(s.points, ring(seed=round((s.stamp - EPOCH) * 10))) for s in scans)
+
+
+@pytest.mark.parametrize("fault", ["cut", "damaged"])
+def test_mcaps_own_readers_lose_what_ours_saves(tmp_path, fault):
+    """When this fails, the library can take over the walk through the file."""
+    path = write_mcap(tmp_path / "bag", DRIVE, "NONE", 1 << 20 if fault == "cut" else 20_000)
+    raw = bytearray(path.read_bytes())
+    place = raw.index(ring(seed=10).tobytes())
+    raw[place] ^= 1
+    path.write_bytes(raw[:place] if fault == "cut" else raw)
+    for reader in (SeekingReader, NonSeekingReader):
+        whole = 0
+        with suppress(Exception), path.open("rb") as file:
+            for *_, message in reader(file, validate_crcs=True).iter_messages(
+                "/points", log_time_order=False
+            ):
+                whole += len(message.data) > ring().nbytes
+        assert whole + 5 < len(read(path)[0])
 
 
 def test_a_missing_or_empty_part_of_a_split_bag_is_named(tmp_path):

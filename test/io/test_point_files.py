@@ -5,6 +5,7 @@ import pickle
 import struct
 
 import laspy
+import lzf
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -217,6 +218,38 @@ def test_bare_planar_and_empty_clouds_are_written(tmp_path, suffix, count):
     np.testing.assert_allclose(cloud.points, POINTS[:count] * [1, 1, 0], atol=1e-4)
     assert cloud.intensity is None
     assert cloud.colour is None
+
+
+def pcd_head(encoding, fields="x y z", counts="1 1 1"):
+    columns = len(fields.split())
+    lines = ["VERSION 0.7", f"FIELDS {fields}", "SIZE" + " 4" * columns, "TYPE" + " F" * columns]
+    lines += [f"COUNT {counts}", "WIDTH 60", "HEIGHT 1", "POINTS 60", f"DATA {encoding}\n"]
+    return "\n".join(lines).encode()
+
+
+def test_what_pypcd4_cannot_read(tmp_path):
+    """When this fails, the library can take over from our reader."""
+
+    def theirs(data):
+        return PointCloud.from_fileobj(io.BytesIO(data))
+
+    whole = pcd_head("binary") + POINTS.tobytes()
+    aligned = "".join("{:16.9f}{:16.9f}{:16.9f}\n".format(*point) for point in POINTS).encode()
+    for data in (whole.replace(b"0.7", b".5", 1), pcd_head("ascii") + aligned):
+        assert np.allclose(read(tmp_path, "a.pcd", data).points, POINTS)
+        with pytest.raises(ValueError):
+            theirs(data)
+
+    assert len(theirs(whole[:-120]).pc_data) == 50
+    with pytest.raises(MbgaError, match="60"):
+        read(tmp_path, "a.pcd", whole[:-120])
+
+    plain = POINTS.T.tobytes() + np.tile(np.float32([1, 2]), 60).tobytes()
+    packed = lzf.compress(plain, 2 * len(plain))
+    data = pcd_head("binary_compressed", "x y z intensity", "1 1 1 2")
+    data += struct.pack("<II", len(packed), len(plain)) + packed
+    assert set(read(tmp_path, "a.pcd", data).intensity) == {1}
+    assert set(theirs(data).pc_data["intensity__0000"]) == {1, 2}
 
 
 def test_another_reader_opens_our_pcd_which_is_float64_only_if_it_must_be(tmp_path):

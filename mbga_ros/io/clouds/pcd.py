@@ -1,6 +1,8 @@
 """PCL's point cloud format.
 
-pypcd4 refuses files older than version 0.7 and reads a truncated one without a word.
+pypcd4 refuses files older than version 0.7 or with aligned columns, reads a truncated one without
+a word, and scrambles a compressed field of several values (see test_point_files.py). It could
+write ours, but importing it takes 0.15 s, which every run would pay to save a dozen lines here.
 """
 
 import re

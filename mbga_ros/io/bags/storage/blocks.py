@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import lz4.frame
 import zstandard
+from mcap.exceptions import McapError
 
 LARGEST_BLOCK = 2 << 30  # bytes; recorders write chunks of a few MB, or of one large message
 _PIECE = 1 << 17  # bytes; zstd's block, the most that salvaging a cut stream loses
@@ -25,6 +26,7 @@ class Damage(Exception):
 # All that parsing or decompressing damaged bytes raises; lz4 uses RuntimeError.
 DAMAGE = (
     Damage,
+    McapError,
     struct.error,
     ValueError,
     LookupError,

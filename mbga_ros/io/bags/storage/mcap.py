@@ -1,20 +1,26 @@
-"""MCAP files, as specified at https://mcap.dev/spec, whole or cut off."""
+"""MCAP files, as specified at https://mcap.dev/spec, whole or cut off.
+
+`mcap` parses every record. Its readers are not used to find them: they lose the chunk in which a
+file was cut, which may be the only one, and all that follows a damaged chunk (see test_bags.py).
+"""
 
 import struct
 import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+from mcap.data_stream import ReadDataStream
+from mcap.opcode import Opcode
+from mcap.records import Channel, Chunk, ChunkIndex, Footer, Message, Schema, Statistics
 
 from mbga_ros.io.bags.storage.blocks import DAMAGE, Damage, RawMessage, Storage, decompress
 
 MAGIC = b"\x89MCAP0\r\n"
-_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 2, 3, 4, 5, 6
-_CHUNK_INDEX, _STATISTICS, _DATA_END = 8, 11, 15
 _RECORD = struct.Struct("<BQ")  # opcode, length
-_MESSAGE_HEAD = struct.Struct("<H4xQ8x")  # channel, log time
-_CHUNK_HEAD = struct.Struct("<16xQI")  # unpacked size, its CRC
-_FOOTER_RECORD = struct.Struct("<BQQQI8s")
+_FOOTER_BYTES = _RECORD.size + 20 + len(MAGIC)
+_AFTER_CRC = 4 + len(MAGIC)  # the bytes from the footer's checksum on
 _RUN = 4 << 20  # bytes of records outside chunks that are read at once
 
 
@@ -28,17 +34,22 @@ def _records(data: memoryview) -> Iterator[tuple[int, memoryview]]:
         yield opcode, data[at - length : at]
 
 
-def _sized(data: memoryview, at: int) -> tuple[memoryview, int]:
-    """The string or map at `at`, and where it ends."""
-    end = at + 4 + struct.unpack_from("<I", data, at)[0]
-    if end > len(data):
-        raise Damage
-    return data[at + 4 : end], end
+class _Views:
+    """A stream that gives views of a buffer, so that a cloud is not copied on its way out."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data, self._at = data, 0
+
+    def read(self, size: int) -> memoryview:
+        if size < 0:
+            raise Damage
+        self._at += size
+        return self._data[self._at - size : self._at]
 
 
-def _text(data: memoryview, at: int) -> tuple[str, int]:
-    raw, end = _sized(data, at)
-    return str(raw, "utf-8", "replace"), end
+def _stream(data: memoryview) -> ReadDataStream:
+    views: Any = _Views(data)
+    return ReadDataStream(views)
 
 
 class McapFile(Storage):
@@ -57,44 +68,41 @@ class McapFile(Storage):
             self._survey()
 
     def _read_summary(self) -> None:
-        end = self._size - _FOOTER_RECORD.size
-        footer = self.read(end, _FOOTER_RECORD.size)
-        opcode, _, start, _, crc, magic = _FOOTER_RECORD.unpack(footer)
-        if (opcode, magic) != (_FOOTER, MAGIC) or start == 0:
+        end = self._size - _FOOTER_BYTES
+        tail = self.read(end, _FOOTER_BYTES)
+        footer = Footer.read(_stream(tail[_RECORD.size :]))
+        if (tail[0], tail[-len(MAGIC) :]) != (Opcode.FOOTER, MAGIC) or not footer.summary_start:
             raise Damage
-        summary = self.read(start, end - start)
-        if crc and crc != zlib.crc32(footer[:-12], zlib.crc32(summary)):
+        summary = self.read(footer.summary_start, end - footer.summary_start)
+        if footer.summary_crc not in (0, zlib.crc32(tail[:-_AFTER_CRC], zlib.crc32(summary))):
             raise Damage
         # Schemas come before channels in this order, and channels before what refers to them.
         for opcode, body in sorted(_records(summary), key=lambda record: record[0]):
-            if opcode == _CHUNK_INDEX:
-                first, _, offset, length = struct.unpack_from("<4Q", body)
-                topics = {topic for topic, _ in self._by_topic(body, 32)}
-                self.add_block(first, topics or None, partial(self._walk, offset, length))
-            elif opcode == _STATISTICS:
-                for topic, count in self._by_topic(body, 42):
-                    self.counts[topic] += count
+            if opcode == Opcode.CHUNK_INDEX:
+                index = ChunkIndex.read(_stream(body))
+                topics = {self._channels[channel] for channel in index.message_index_offsets}
+                walk = partial(self._walk, index.chunk_start_offset, index.chunk_length)
+                self.add_block(index.message_start_time, topics or None, walk)
+            elif opcode == Opcode.STATISTICS:
+                for channel, count in Statistics.read(_stream(body)).channel_message_counts.items():
+                    self.counts[self._channels[channel]] += count
             else:
                 self._define(opcode, body)
         if not self.blocks or not self.counts:
             raise Damage
 
-    def _by_topic(self, body: memoryview, at: int) -> list[tuple[str, int]]:
-        pairs = struct.iter_unpack("<HQ", _sized(body, at)[0])
-        return [(self._channels[channel], value) for channel, value in pairs]
-
     def _survey(self) -> None:
         run = at = len(MAGIC)
         while at + _RECORD.size <= self._size:
             opcode, length = _RECORD.unpack(self.read(at, _RECORD.size))
-            if opcode in (0, _DATA_END, _FOOTER):
+            if opcode in (0, Opcode.DATA_END, Opcode.FOOTER):
                 self.is_cut = opcode == 0  # space that was allotted and never written
                 break
-            if run < at and (opcode == _CHUNK or at - run > _RUN):
+            if run < at and (opcode == Opcode.CHUNK or at - run > _RUN):
                 self.survey_block(partial(self._walk, run, at - run))
                 run = at
             end = at + _RECORD.size + length
-            if opcode == _CHUNK:
+            if opcode == Opcode.CHUNK:
                 self.survey_block(partial(self._walk_chunk_at, at + _RECORD.size, length))
                 run = end
             at = end
@@ -107,38 +115,37 @@ class McapFile(Storage):
         return self._messages(self.read(offset, length), in_chunk=False)
 
     def _walk_chunk_at(self, offset: int, length: int) -> Iterator[RawMessage]:
-        return self._chunk(self.read(offset, length))
+        body = self.read(offset, length)
+        return self._chunk(body, is_whole=len(body) == length)
 
-    def _chunk(self, body: memoryview) -> Iterator[RawMessage]:
-        size, crc = _CHUNK_HEAD.unpack_from(body)
-        method, at = _text(body, _CHUNK_HEAD.size)
-        (length,) = struct.unpack_from("<Q", body, at)
-        packed = body[at + 8 : at + 8 + length]
-        is_whole = len(packed) == length
-        data = decompress(method, packed, size if is_whole else None)
-        if is_whole and crc and crc != zlib.crc32(data):
+    def _chunk(self, body: memoryview, is_whole: bool = True) -> Iterator[RawMessage]:
+        chunk = Chunk.read(_stream(body))
+        size = chunk.uncompressed_size if is_whole else None
+        data = decompress(chunk.compression, memoryview(chunk.data), size)
+        if is_whole and chunk.uncompressed_crc and chunk.uncompressed_crc != zlib.crc32(data):
             raise Damage
         return self._messages(data, in_chunk=True)
 
     def _messages(self, data: memoryview, in_chunk: bool) -> Iterator[RawMessage]:
         for opcode, body in _records(data):
-            if opcode == _MESSAGE:
-                channel, received = _MESSAGE_HEAD.unpack_from(body)
-                if topic := self._channels.get(channel):
-                    yield RawMessage(topic, received, body[_MESSAGE_HEAD.size :])
+            if opcode == Opcode.MESSAGE:
+                message = Message.read(_stream(body), len(body))
+                if topic := self._channels.get(message.channel_id):
+                    yield RawMessage(topic, message.log_time, message.data)
                 else:
                     self.is_damaged = True
-            elif opcode == _CHUNK and not in_chunk:
+            elif opcode == Opcode.CHUNK and not in_chunk:
                 yield from self._chunk(body)
             else:
                 self._define(opcode, body)
 
     def _define(self, opcode: int, body: memoryview) -> None:
-        if opcode == _SCHEMA:
-            self._schemas.setdefault(struct.unpack_from("<H", body)[0], _text(body, 2)[0])
-        elif opcode == _CHANNEL:
-            channel, schema = struct.unpack_from("<HH", body)
-            if channel not in self._channels:
-                name, at = _text(body, 4)
-                kind = self._schemas.get(schema, "unknown/Unknown")
-                self._channels[channel] = self.add_topic(name, kind, _text(body, at)[0])
+        if opcode == Opcode.SCHEMA:
+            schema = Schema.read(_stream(body))
+            self._schemas.setdefault(schema.id, schema.name)
+        elif opcode == Opcode.CHANNEL:
+            channel = Channel.read(_stream(body))
+            if channel.id not in self._channels:
+                kind = self._schemas.get(channel.schema_id, "unknown/Unknown")
+                name = self.add_topic(channel.topic, kind, channel.message_encoding)
+                self._channels[channel.id] = name
