@@ -9,7 +9,7 @@ import sys
 from dataclasses import replace
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.bags.bag import CLOUD_TYPES, Bag
 from mbga_ros.io.bags.topics import scan_topics
 from mbga_ros.io.bags.wheel_topic import wheel_topic
 from mbga_ros.io.config.parameter_files import load_parameters
@@ -76,7 +76,7 @@ def main() -> int:
             for warning in wheels.warnings:
                 _log.warning("%s", warning)
             if arguments.list:
-                clouds = [topic for topic in topics if bag.topics[topic].type == CLOUD_TYPE]
+                clouds = [topic for topic in topics if bag.topics[topic].type in CLOUD_TYPES]
                 lasers = [topic for topic in topics if topic not in clouds]
                 print(
                     json.dumps(

@@ -3,14 +3,15 @@
 from dataclasses import replace
 from signal import SIGINT
 
-from ros_harness import CONFIG, ERROR, LATCHED, OK, poses_of, read_tum, scans
+from ros_harness import CONFIG, ERROR, LATCHED, OK, RUN, poses_of, read_tum, scans
 
 import numpy as np
+import pytest
 from nav_msgs.msg import Path
 from sensor_msgs.msg import PointCloud2
 
 from mbga_ros.io.clouds.cloud_layout import CloudFields
-from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
 from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.simulation import metrics, scenarios
 
@@ -110,3 +111,19 @@ def test_a_closed_loop_moves_map_to_odom_and_the_path_but_nothing_in_odom(start)
     with robot.listening("path", Path, LATCHED) as paths:
         end = robot.until(lambda: paths, "the path")[0].poses[-1].pose.position
     assert np.linalg.norm(wanted - (end.x, end.y, end.z)) < drift / 4
+
+
+def test_livox_messages_are_taken_where_their_package_is_installed(start):
+    livox = pytest.importorskip("livox_ros_driver2.msg", reason="Livox's driver is not installed")
+    robot, odometry = start.robot(start.node()), []
+    for topic, cloud in scans(0, 6):
+        scan = ScanDecoder(topic).decode(cloud, 0)
+        message = livox.CustomMsg(header=cloud.header, timebase=round(scan.stamp * 1e9))
+        message.points = [
+            livox.CustomPoint(offset_time=round(time * 1e9), x=x, y=y, z=z)
+            for time, (x, y, z) in zip(scan.times.tolist(), scan.points.tolist(), strict=True)
+        ]
+        odometry += robot.drive([(topic, message)])
+    stamps, poses = poses_of(odometry)
+    assert metrics.errors_from_start(poses, RUN.truth(stamps))[0].max() < 0.05
+    robot.hear_log("per-point time from field offset_time")

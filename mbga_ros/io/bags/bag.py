@@ -16,8 +16,10 @@ from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.bags.bag_files import bag_files, listed_files
 from mbga_ros.io.bags.storage import mcap, ros1, sqlite
 from mbga_ros.io.bags.storage.blocks import RawMessage, Storage, Topic, decompress, in_time_order
+from mbga_ros.io.clouds.livox import LIVOX_TYPES, livox_cloud
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
+CLOUD_TYPES = (CLOUD_TYPE, *LIVOX_TYPES)  # each is read as a PointCloud2
 LASER_TYPE = "sensor_msgs/msg/LaserScan"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
 TF_TYPE = "tf2_msgs/msg/TFMessage"
@@ -97,6 +99,9 @@ class Bag:
         """A standard message, whose arrays are views of the raw bytes. Raises ScanError."""
         topic = self.topics[message.topic]
         try:
+            if topic.type in LIVOX_TYPES:
+                data = message.data if topic.encoding == "ros1" else _unpacked(message.data)
+                return livox_cloud(data, topic.encoding)
             if topic.encoding == "ros1":
                 return _ros1_types().deserialize_ros1(message.data, topic.type)
             return _TYPES.deserialize_cdr(_unpacked(message.data), topic.type)
@@ -107,6 +112,8 @@ class Bag:
         """A standard message as ROS 2 sends it. Raises ScanError."""
         topic = self.topics[message.topic]
         try:
+            if topic.type in LIVOX_TYPES:
+                return bytes(_TYPES.serialize_cdr(self.deserialize(message), CLOUD_TYPE))
             if topic.encoding == "ros1":
                 return bytes(_TYPES.ros1_to_cdr(message.data, topic.type))
             return bytes(_unpacked(message.data))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.bags.bag import CLOUD_TYPES, Bag
 from mbga_ros.io.bags.storage.blocks import RawMessage
 from mbga_ros.io.bags.topics import absolute, scan_topics, tf_topics
 from mbga_ros.io.bags.wheel_topic import wheel_topic
@@ -49,7 +49,7 @@ class BagScans(Recording):
         except MbgaError:
             self._bag.close()
             raise
-        clouds = tuple(name for name in sensors if self._bag.topics[name].type == CLOUD_TYPE)
+        clouds = tuple(name for name in sensors if self._bag.topics[name].type in CLOUD_TYPES)
         lasers = tuple(name for name in sensors if name not in clouds)
         self._transforms = TransformBuffer()
         self._odometry = OdometryTopic(wheels.topic) if wheels.topic else None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.bags.bag import CLOUD_TYPE, LASER_TYPE, TF_TYPE, Bag
+from mbga_ros.io.bags.bag import CLOUD_TYPES, LASER_TYPE, TF_TYPE, Bag
 from mbga_ros.io.bags.storage.blocks import Topic
 from mbga_ros.mapping.parameters import MAX_SENSORS
 
@@ -12,7 +12,7 @@ _ENCODINGS = ("cdr", "ros1")
 _DECODERS = {
     "velodyne_msgs": "velodyne_pointcloud's transform node",
     "ouster": "ouster_ros's replay launch file",
-    "livox": "livox_ros_driver2 with xfer_format 0 (or a CustomMsg converter)",
+    "livox": "livox_ros_driver2",
     "pandar": "the Hesai driver or Nebula",
     "hesai": "the Hesai driver",
     "rslidar": "rslidar_sdk",
@@ -21,7 +21,7 @@ _DECODERS = {
 
 def scan_topics(bag: Bag, asked: Sequence[str], configured: Sequence[str]) -> list[str]:
     """Those `asked` for; else those `configured` that the bag holds; else its only scan topic."""
-    candidates = readable_topics(bag, CLOUD_TYPE, LASER_TYPE)
+    candidates = readable_topics(bag, *CLOUD_TYPES, LASER_TYPE)
     if not candidates:
         raise MbgaError(_no_scans(bag))
     names = [topic.name for topic in candidates]

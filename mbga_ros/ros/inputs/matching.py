@@ -50,8 +50,11 @@ class MatchedSubscription:
         self._receive, self._on_lost = receive, on_lost
         self._subscription: Any = None
 
-    def match(self, kind: type) -> None:
-        """Be reliable unless a publisher is not: reliable hears nothing from best effort."""
+    def match(self, kind: type, raw: bool = False) -> None:
+        """Be reliable unless a publisher is not: reliable hears nothing from best effort.
+
+        With `raw`, messages are handed on as their bytes.
+        """
         offers = [each.qos_profile for each in self._node.get_publishers_info_by_topic(self.topic)]
         is_reliable = all(offer.reliability != ReliabilityPolicy.BEST_EFFORT for offer in offers)
         if self._subscription is not None:
@@ -62,11 +65,11 @@ class MatchedSubscription:
         if not is_reliable:
             _log.info("%s is published best effort, and is subscribed to likewise.", self.topic)
         try:
-            self._subscribe(message_lost=lambda lost: self._on_lost(lost.total_count_change))
+            self._subscribe(raw, message_lost=lambda lost: self._on_lost(lost.total_count_change))
         except UnsupportedEventTypeError:
-            self._subscribe()
+            self._subscribe(raw)
 
-    def _subscribe(self, **events: Any) -> None:
+    def _subscribe(self, raw: bool, **events: Any) -> None:
         policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT
         self._subscription = self._node.create_subscription(
             self.kind,
@@ -74,4 +77,5 @@ class MatchedSubscription:
             self._receive,
             QoSProfile(depth=self._depth, reliability=policy),
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False, **events),
+            raw=raw,
         )

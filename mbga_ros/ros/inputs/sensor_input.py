@@ -2,11 +2,16 @@
 
 import time
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from typing import Any
 
+from builtin_interfaces.msg import Time
 from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2
 
 from mbga_ros.errors import ScanError
+from mbga_ros.io.clouds.livox import LIVOX_TYPES, livox_cloud
 from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
 from mbga_ros.ros.inputs.health import SensorHealth
 from mbga_ros.ros.inputs.inbox import Arrival
@@ -21,7 +26,18 @@ _DEPTH = 20  # the executor takes each scan at once, so this covers only its own
 _PARAMETER_OF = {
     "sensor_msgs/msg/PointCloud2": "cloud_topics",
     "sensor_msgs/msg/LaserScan": "scan_topics",
+    **dict.fromkeys(LIVOX_TYPES, "cloud_topics"),
 }
+
+
+@cache
+def _installed(type_name: str) -> type | None:
+    """A message's class, if its package is here."""
+    package, _, name = type_name.split("/")
+    try:
+        return getattr(import_module(f"{package}.msg"), name, None)
+    except ImportError:
+        return None
 
 
 class SensorInput:
@@ -51,15 +67,24 @@ class SensorInput:
 
     def match(self) -> None:
         """Subscribe as the publisher needs."""
-        self._subscription.match(self._kind)
+        offered = self._offered() if self._kind is PointCloud2 else []
+        livox = _installed(offered[0]) if len(offered) == 1 and offered[0] in LIVOX_TYPES else None
+        # With no publisher, stay as before: the driver may only be restarting.
+        kind = livox or (self._kind if offered else self._subscription.kind or self._kind)
+        self._subscription.match(kind, raw=kind is not self._kind)
 
     def explain_silence(self) -> str:
         """Why nothing arrives, as far as the graph shows, and the cure."""
         wanted = f"sensor_msgs/msg/{self._kind.__name__}"
-        publishers = self._node.get_publishers_info_by_topic(self.topic)
-        offered = sorted({publisher.topic_type for publisher in publishers})
+        offered = self._offered()
         waited = f"No scan on {self.topic} for {time.monotonic() - self.health.heard_at:.0f} s"
-        if wanted in offered:
+        livox = [kind for kind in offered if kind in LIVOX_TYPES and self._kind is PointCloud2]
+        if livox and not _installed(livox[0]):
+            return (
+                f"{waited}: it carries {livox[0]}, which is not installed here. Source the "
+                "driver's workspace before starting the node, or set the driver's xfer_format to 0"
+            )
+        if wanted in offered or livox:
             cure = "Check the driver and the network" if self.is_reliable else TRANSPORT_CURE
             return f"{waited}, though it has a publisher. {cure}"
         if offered:
@@ -73,6 +98,10 @@ class SensorInput:
             "that it has this ROS_DOMAIN_ID"
         )
 
+    def _offered(self) -> list[str]:
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        return sorted({publisher.topic_type for publisher in publishers})
+
     def _other_scan_topics(self) -> list[str]:
         own = f"{self._node.get_fully_qualified_name()}/"
         return [
@@ -85,6 +114,12 @@ class SensorInput:
         ]
 
     def _receive(self, message: Any) -> None:
+        if isinstance(message, bytes):
+            try:
+                message = livox_cloud(message, "cdr")
+            except ScanError as error:
+                self.health.drop(error)
+                return
         stamp, received = header_stamp(message), self._node.get_clock().now().nanoseconds * 1e-9
         self.health.receive(stamp)
         if self.is_paused:
@@ -106,5 +141,8 @@ class SensorInput:
         except ScanError as error:
             self.health.drop(error)
             return
-        stamp = to_stamp(scan.stamp) if self.decoder.is_unstamped else message.header.stamp
+        given = message.header.stamp
+        stamp = Time(sec=given.sec, nanosec=given.nanosec)
+        if self.decoder.is_unstamped:
+            stamp = to_stamp(scan.stamp)
         self._deliver(Arrival(scan, stamp, self.health.heard_at))

@@ -20,7 +20,7 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 from std_srvs.srv import Trigger
 
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io.bags.bag import CLOUD_TYPE, Bag
+from mbga_ros.io.bags.bag import CLOUD_TYPES, Bag
 from mbga_ros.io.bags.topics import tf_topics
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.ros.compat import TF_QOS, TF_STATIC_QOS, TFMessage
@@ -92,7 +92,7 @@ class _Player(Node):
         self._spinner.add_node(self)
         self._scans = {
             topic: self.create_publisher(
-                PointCloud2 if bag.topics[topic].type == CLOUD_TYPE else LaserScan,
+                PointCloud2 if bag.topics[topic].type in CLOUD_TYPES else LaserScan,
                 topic,
                 _SCAN_DEPTH,
             )
