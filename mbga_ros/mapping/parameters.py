@@ -69,7 +69,7 @@ class Definition:
         if isinstance(value, os.PathLike):
             value = os.fspath(value)
         if not isinstance(value, str) or "\0" in value:
-            raise self._refuse(value, "text")
+            raise self._refuse(value, "text (in quotes, if it looks like a number)")
         if self.choices:
             if value.strip().lower() not in self.choices:
                 raise self._refuse(value, "one of " + ", ".join(self.choices))

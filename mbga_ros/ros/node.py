@@ -37,7 +37,7 @@ class MbgaNode(Node):
     """Scans in; poses, TF and a map out. Raises MbgaError if its parameters cannot be used."""
 
     def __init__(self) -> None:
-        super().__init__("mbga", automatically_declare_parameters_from_overrides=True)
+        super().__init__("mbga")
         log = logging.getLogger("mbga_ros")
         log.setLevel(logging.INFO)
         log.addHandler(RosoutHandler(self.get_logger()))

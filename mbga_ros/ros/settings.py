@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -23,17 +24,13 @@ _log = logging.getLogger(__name__)
 
 
 class Settings:
-    """The parameters in effect. `node` must have declared its overrides automatically."""
+    """The parameters in effect."""
 
     def __init__(self, node: Node) -> None:
-        given = {
-            name: parameter.value
-            for name, parameter in node.get_parameters_by_prefix("").items()
-            if not belongs_to_ros(name)
-        }
-        for name in given:
-            node.undeclare_parameter(name)
-        self.current = Parameters.from_mapping(_ours(given))
+        # Private, but the public way to them, declaring them all, fails on an untyped [].
+        overrides = node._parameter_overrides
+        given = {name: each.value for name, each in overrides.items() if not belongs_to_ros(name)}
+        self.current = Parameters.from_mapping(_ours(given) | _as_typed(given))
         if not self.current.topics:
             raise MbgaError("there is no input: name a topic in cloud_topics or scan_topics")
         if self.current.output_dir:
@@ -65,6 +62,18 @@ def _ours(given: dict[str, Any]) -> dict[str, Any]:
         else:
             _log.warning("%s is not a parameter of this node, and is ignored.", name)
     return ours
+
+
+def _as_typed(given: dict[str, Any]) -> dict[str, str]:
+    """The text of each `-p output_dir:=0908`, which ROS has read as a number."""
+    assigned = dict(word.split(":=", 1) for word in sys.argv if ":=" in word)
+    return {
+        name: assigned[name]
+        for name, definition in DEFINITIONS.items()
+        if name in assigned
+        and isinstance(definition.default, str)
+        and isinstance(given.get(name), int | float)
+    }
 
 
 def _describe(definition: Definition) -> ParameterDescriptor:

@@ -79,6 +79,9 @@ def test_files_as_people_type_them(content, load):
         (CLEAN + "    masses: heavy\n", "one of density"),
         ((CLEAN + "    base_frame: bäse\n").encode("cp1252"), "line 6.*UTF-8"),
         (CLEAN.replace("/**", "/a/mbga") + CLEAN.replace("/**", "/b/mbga"), "/a/mbga, /b/mbga"),
+        (CLEAN + "mbga:\n  ros_parameters:\n    threads: 1\n", "/mbga has no ros__.*two under"),
+        (CLEAN + "mbga:\n  threads: 1\n", "/mbga has no ros__parameters line"),
+        (CLEAN + "mbga_2:\n  ros__parameters: {threads: 1, colour: 2}", "unknown parameter"),
         ("", "is empty"),
         (AMCL, "no parameters for the node mbga"),
         ("voxel_size:0.5", "space after the colon"),
@@ -87,11 +90,28 @@ def test_files_as_people_type_them(content, load):
         ("#" * (2**20 + 1), "1 MB"),
         (b"\x89MCAP0\r\n\x01\x02", "not YAML"),
     ],
-    ids=range(23),
+    ids=range(26),
 )
 def test_a_bad_file_gets_its_cause(content, message, load):
     with pytest.raises(MbgaError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize(
+    ("section", "max_range", "said"),
+    [
+        ("slam: {max_range: 5, masses: density}", 5, "so that of /slam is used"),
+        ("front_mbga: {max_range: 5}", 5, "so that of /front_mbga is used"),
+        ("slam: {max_range: 5, masses: density, colour: red}", 80, "colour is no parameter"),
+        ("laser_filter: {max_range: 5}", 80, "another node's, so its max_range is not used"),
+        ("amcl: {max_range: 5, alpha1: 1, alpha2: 1}", 80, ""),
+    ],
+)
+def test_a_section_under_another_name_is_never_taken_or_lost_unsaid(
+    load, caplog, section, max_range, said
+):
+    assert load(CLEAN + section.replace(": ", ":\n  ros__parameters: ", 1)).max_range == max_range
+    assert said in caplog.text and bool(said) == bool(caplog.text)
 
 
 def test_assignments_win_over_the_file(load):
@@ -198,6 +218,7 @@ def test_extrinsics_read_back_and_have_the_public_shape(tmp_path):
         "{parent: a, xyz: [0, 0, 0], quat_xyzw: [0, 0, 0, 0]}",
         "{parent: a, xyz: [0, nan, 0], quat_xyzw: [0, 0, 0, 1]}",
         "{parent: a, xyz: 123, quat_xyzw: 0001}",
+        "{parent: a, xyz: [0, 0, 0], quat_xyzw: [0, 0, 0, 1], rpy: [0, 0, 1]}",
         "{xyz: [0, 0, 0], quat_xyzw: [0, 0, 0, 1]}",
     ],
 )

@@ -170,3 +170,12 @@ def test_a_bad_parameter_gives_one_message_and_status_2(start, parameters, messa
     node = start.node(command=PLAIN, **parameters)
     assert node.end() == 2
     assert message in node.log and len(node.log.splitlines()) == 1
+
+
+def test_an_empty_list_and_a_folder_named_like_a_number_are_read_as_meant(start, tmp_path):
+    file = tmp_path / "robot.yaml"
+    file.write_text("/**:\n  ros__parameters:\n    scan_topics: []\n    others: []\n")
+    command = ("env", "-C", str(tmp_path), *PLAIN)
+    node = start.node("--params-file", str(file), "-p", "output_dir:=0908", command=command)
+    start.robot(node).drive(scans(0, 3))
+    assert node.end(SIGINT) == 0 and saved_poses(tmp_path / "0908") == 3

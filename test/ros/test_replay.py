@@ -8,10 +8,21 @@ from signal import SIGINT
 
 from ros_harness import RUN, read_tum, scans, thinned
 
+import numpy as np
 import pytest
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import GetParameters
+from rclpy.serialization import serialize_message
+from rosbags.rosbag2 import Writer
+from rosbags.typesys import Stores, get_typestore
+from std_msgs.msg import Header
 
+from mbga_ros.io.bags.bag import CLOUD_TYPE, ODOMETRY_TYPE
+from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.io.config.parameter_files import read_parameter_file
+from mbga_ros.ros.outputs.convert import to_stamp
 from mbga_ros.simulation import metrics, recording, scenarios
+from mbga_ros.simulation.run import EPOCH
 
 SHORT = thinned(scenarios.indoor(seconds=2))
 
@@ -103,3 +114,46 @@ def test_multi_sensor_launch_runs_its_example(start, tmp_path):
     robot.drive(scans(0, 20, run), wheels=True)
     assert robot.node.end(SIGINT) == 0
     assert "standard deviations" in (tmp_path / "extrinsics.yaml").read_text()
+
+
+@needs_launch
+@pytest.mark.parametrize("action", ["SetUseSimTime(True)", "SetParameter('use_sim_time', True)"])
+def test_an_including_file_sets_the_clock_and_a_folder_may_be_a_number(start, tmp_path, action):
+    parent = tmp_path / "parent.launch.py"
+    parent.write_text(
+        "from launch import LaunchDescription\n"
+        "from launch_ros.actions import SetParameter, SetUseSimTime\n"
+        "from mbga_ros.ros.launching import mapping\n"
+        "def generate_launch_description():\n"
+        f"    return LaunchDescription([{action}, mapping('mbga.yaml')])\n"
+    )
+    script = 'cd "$0" && exec ros2 launch parent.launch.py output_dir:=0908 --noninteractive'
+    robot = start.robot(start.node(command=("sh", "-c", script, str(tmp_path))))
+    reply = robot.call("get_parameters", GetParameters, names=["use_sim_time", "output_dir"])
+    assert reply.values[0].bool_value and reply.values[1].string_value == "0908"
+
+
+@needs_launch
+def test_a_launch_without_rviz_starts_nothing(start):
+    if not subprocess.run(["ros2", "pkg", "prefix", "rviz2"], capture_output=True).returncode:
+        pytest.skip("RViz is installed")
+    failed = run_on(start, "ros2", "launch", "mbga_ros", "mapping.launch.py", "rviz:=true")
+    said = failed.stdout + failed.stderr
+    assert failed.returncode and "needs RViz" in said and "process started" not in said
+
+
+def test_the_player_plays_the_wheels_topic_that_it_is_given(start, tmp_path):
+    times = EPOCH + np.arange(-0.1, 1.2, 0.05)
+    odometry = [Odometry(header=Header(stamp=to_stamp(t), frame_id="odom")) for t in times]
+    records = [("/odom", each) for each in odometry] + scans(0, 10)
+    types, connections = get_typestore(Stores.ROS2_HUMBLE), {}
+    with Writer(tmp_path / "bag", version=8) as writer:
+        for topic, kind in (("/odom", ODOMETRY_TYPE), ("/points", CLOUD_TYPE)):
+            connections[topic] = writer.add_connection(topic, kind, typestore=types)
+        for topic, message in records:
+            received = header_stamp(message) + 0.1 * (topic == "/points")
+            writer.write(connections[topic], round(received * 1e9), serialize_message(message))
+    node = start.node(output_dir=str(tmp_path), odom_topic="/odom")
+    played = run_on(start, "mbga_replay", tmp_path / "bag", "-p", "odom_topic:=/odom")
+    assert played.returncode == 0 and "Played 10 scans" in played.stdout, played.stderr
+    assert "Predicting from the wheel odometry on /odom" in node.log

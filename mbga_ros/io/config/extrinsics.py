@@ -13,6 +13,7 @@ from mbga_ros.mapping.preprocess.frames import Mount
 from mbga_ros.mapping.preprocess.transforms import is_rigid, pose_matrix
 from mbga_ros.mapping.records import SensorSummary
 
+_KEYS = ("parent", "xyz", "quat_xyzw")
 _SHAPE = "sensor_frame: {parent: base_link, xyz: [x, y, z], quat_xyzw: [x, y, z, w]}"
 
 
@@ -53,6 +54,8 @@ def position_and_quaternion(pose: np.ndarray) -> tuple[list[float], list[float]]
 
 
 def _mount(entry: Any, where: str) -> Mount:
+    if isinstance(entry, dict) and (unknown := [key for key in entry if key not in _KEYS]):
+        raise MbgaError(f"{where} has {unknown[0][:80]}, which is not read; write it as {_SHAPE}")
     try:
         parent, xyz, quaternion = entry["parent"].strip(), entry["xyz"], entry["quat_xyzw"]
         pose = [float(value) for value in xyz + quaternion]

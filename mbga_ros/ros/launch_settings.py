@@ -1,0 +1,100 @@
+"""What the launch files make of their arguments. It needs neither `launch` nor numba."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.config.parameter_files import read_parameter_file, section_text
+from mbga_ros.mapping.parameters import DEFINITIONS
+
+ARGUMENTS = {
+    "params_file": "A parameter YAML, like config/mbga.yaml",
+    "cloud_topics": "PointCloud2 topics, with commas between; the first is the reference",
+    "scan_topics": "LaserScan topics, with commas between",
+    "odom_topic": "An Odometry topic, for wheels that are not on TF",
+    "output_dir": "Where the map and the trajectory are saved",
+    "namespace": "The node's namespace",
+    "use_sim_time": "true: follow /clock. Unset: as the including launch file has it",
+    "rviz": "true: open RViz",
+}
+_LISTS = ("cloud_topics", "scan_topics")
+_CHOOSE_WHEELS = ("odom_topic", "odom_frame", "publish_tf")
+_REPLAY_OUTPUT = "mbga_output"
+
+Given = Mapping[str, str]  # the launch arguments; empty means unset
+
+
+def node_parameters(given: Given, default_file: Path) -> dict[str, Any]:
+    """One merged set: ROS would let a file's `mbga:` beat an argument, and miss a namespace."""
+    parameters = read_parameter_file(Path(given["params_file"] or default_file).expanduser())
+    overrides = (name for name in ARGUMENTS if name in DEFINITIONS or name == "use_sim_time")
+    parameters |= {name: given[name] for name in overrides if given[name]}
+    for name in _LISTS:
+        if name in parameters:
+            parameters[name] = ",".join(_topics(parameters, name))
+    if clock := parameters.pop("use_sim_time", ""):
+        parameters["use_sim_time"] = _is_true("use_sim_time", clock)
+    return parameters
+
+
+def replay_settings(
+    given: Given, parameters: dict[str, Any], player: str
+) -> tuple[dict[str, Any], list[str]]:
+    """The node's parameters for the bag, and the arguments of the command `player`."""
+    wanted = _topics(parameters, "cloud_topics") + _topics(parameters, "scan_topics")
+    bag = str(Path(given["bag"]).expanduser().absolute())
+    arguments = [bag, f"--rate={given['rate']}", *(f"--prefer={t}" for t in wanted or ["points"])]
+    known = [w for n in _CHOOSE_WHEELS if n in parameters for w in ("-p", f"{n}:={parameters[n]}")]
+    # The player's Python has the bag reader, which this one may lack.
+    listing = subprocess.run([player, *arguments, *known, "--list"], capture_output=True, text=True)
+    if listing.returncode:
+        raise MbgaError(listing.stderr.strip().rpartition("error: ")[2])
+    sys.stderr.write(listing.stderr)
+    topics = json.loads(listing.stdout)
+    parameters = parameters | {name: ",".join(topics[name]) for name in _LISTS}
+    parameters["odom_topic"] = topics["odom_topic"]
+    parameters["use_sim_time"] = _is_true("use_sim_time", given["use_sim_time"] or "true")
+    parameters["output_dir"] = parameters.get("output_dir") or _REPLAY_OUTPUT
+    return parameters, [*arguments, "-p", f"odom_topic:={topics['odom_topic']}"]
+
+
+def node_file_text(parameters: Mapping[str, Any]) -> str:
+    """A parameter file with all text in quotes. `launch` leaves 0908 bare, and ROS reads 908.0."""
+    texts = {
+        name: value if isinstance(value, str | bool) else str(value)
+        for name, value in parameters.items()
+        if name in DEFINITIONS or not isinstance(value, dict | list)
+    }
+    return section_text(texts)
+
+
+def wants_rviz(given: Given) -> bool:
+    """Raises MbgaError if RViz is wanted and missing: failing later would orphan the node."""
+    if not _is_true("rviz", given["rviz"]):
+        return False
+    prefixes = os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)
+    if not any(shutil.which(Path(prefix, "lib", "rviz2", "rviz2")) for prefix in prefixes):
+        package = f"ros-{os.environ.get('ROS_DISTRO', '$ROS_DISTRO')}-rviz2"
+        raise MbgaError(f"rviz:=true needs RViz, which is not here. Install {package}, or drop it")
+    return True
+
+
+def _topics(parameters: Mapping[str, Any], name: str) -> list[str]:
+    """Takes `a,b`, `[a, b]` and `["a", "b"]` alike."""
+    value = parameters.get(name, "")
+    if isinstance(value, str):
+        value = value.translate(str.maketrans("[]'\"", "    "))
+    return list(DEFINITIONS[name].parse(value))
+
+
+def _is_true(name: str, text: Any) -> bool:
+    word = str(text).strip().lower()
+    if word not in ("", "false", "0", "no", "off", "true", "1", "yes", "on"):
+        raise MbgaError(f"{name} must be true or false, not {text!r}")
+    return word in ("true", "1", "yes", "on")

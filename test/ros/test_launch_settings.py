@@ -1,0 +1,83 @@
+"""What the launch files make of their arguments, and what a package manager is asked for."""
+
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+import yaml
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.ros.launch_settings import (
+    ARGUMENTS,
+    node_file_text,
+    node_parameters,
+    replay_settings,
+    wants_rviz,
+)
+
+ROOT = Path(__file__).parents[2]
+UNSET = dict.fromkeys(ARGUMENTS, "")
+
+
+def parameters(**given):
+    return node_parameters(UNSET | given, ROOT / "config" / "mbga.yaml")
+
+
+def test_the_released_arguments_are_all_there():
+    released = "params_file cloud_topics scan_topics output_dir namespace use_sim_time rviz"
+    assert set(released.split()) <= set(ARGUMENTS)
+
+
+def test_the_clock_is_left_to_the_including_file_unless_it_is_given():
+    assert "use_sim_time" not in parameters()
+    assert [parameters(use_sim_time=word)["use_sim_time"] for word in ("True", "0")] == [
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("folder", ["0908", "1e3", "true", "1: [it's] $(out) #2"])
+def test_text_reaches_the_node_in_quotes(folder):
+    text = node_file_text(parameters(output_dir=folder, scan_topics="[/a, '/b']", odom_topic="o"))
+    found = yaml.safe_load(text)["/**"]["ros__parameters"]
+    assert f'output_dir: "{folder}"\n' in text
+    assert (found["output_dir"], found["scan_topics"], found["odom_topic"]) == (
+        folder,
+        "/a,/b",
+        "o",
+    )
+
+
+def test_a_missing_rviz_is_refused_before_anything_starts(tmp_path, monkeypatch):
+    monkeypatch.setenv("AMENT_PREFIX_PATH", f"/nowhere:{tmp_path}")
+    assert not wants_rviz(UNSET)
+    with pytest.raises(MbgaError, match=r"Install ros-.*-rviz2"):
+        wants_rviz({"rviz": "true"})
+    (tmp_path / "lib" / "rviz2").mkdir(parents=True)
+    (tmp_path / "lib" / "rviz2" / "rviz2").touch(0o755)
+    assert wants_rviz({"rviz": "true"})
+
+
+@pytest.mark.slow
+def test_a_replay_asks_the_player_what_the_bag_holds():
+    given = UNSET | {"bag": str(ROOT / "test" / "released" / "bag"), "rate": "2"}
+    player = shutil.which("mbga_replay")
+    found, arguments = replay_settings(given, parameters(scan_topics="rear"), player)
+    assert (found["cloud_topics"], found["scan_topics"], found["odom_topic"]) == (
+        "",
+        "/rear",
+        "none",
+    )
+    assert (found["use_sim_time"], found["output_dir"]) == (True, "mbga_output")
+    assert arguments[1:] == ["--rate=2", "--prefer=rear", "-p", "odom_topic:=none"]
+    with pytest.raises(MbgaError, match="choose one or more with cloud_topics:="):
+        replay_settings(given, parameters(), player)
+
+
+def test_rosdep_is_asked_only_for_what_apt_has_everywhere():
+    """On Ubuntu 24.04 a pip key aborts rosdep. Look a key up in ros/rosdistro before adding it."""
+    package = ElementTree.parse(ROOT / "package.xml").getroot()
+    keys = {each.text for each in package if each.tag.endswith("depend") and "-" in each.text}
+    known = {"hypothesis", "numpy", "pil", "pytest", "scipy", "tqdm", "yaml"}
+    assert keys <= {f"python3-{name}" for name in known}
