@@ -23,11 +23,10 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>tf2_ros_py</exec_depend>
 
-  <!-- Only those that have a rosdep key. pip gets the rest from setup.py: see docs/install.md. -->
-  <exec_depend>python3-numba</exec_depend>
+  <!-- Only those that apt has on every distribution: a pip key aborts rosdep on Ubuntu 24.04.
+       pip gets the rest from setup.py: see docs/install.md. -->
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>
-  <exec_depend>python3-rosbags-pip</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
