@@ -74,6 +74,7 @@ def test_a_folder_of_2d_files_and_its_poses_read_back(copies, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["density", "shape", "intensity", "given"])
+@pytest.mark.slow
 def test_masses_matches_and_correspondences(copies, files, kind):
     np.savetxt("m.csv", copies.rows[:4], "%d", ";", "\r\n", "a;b;c", encoding="utf-16")
     options = ["--masses", kind, "--matches", "m.csv", "--correspondences"]
@@ -84,6 +85,7 @@ def test_masses_matches_and_correspondences(copies, files, kind):
     assert copies.error(poses_in("out/poses.txt")) < 1e-6
 
 
+@pytest.mark.slow
 def test_colour_masses_favour_the_bright(copies, tmp_path):
     """A bright object that stays, and a dark one that moves."""
     bright = copies.whole[0]
@@ -136,6 +138,7 @@ def test_bad_input_gets_one_message_and_status_2(files, tmp_path, capsys, conten
     assert message in line and not (tmp_path / "out/poses.txt").exists()
 
 
+@pytest.mark.slow
 def test_the_jrmpc_views_line_up(data, tmp_path):
     assert main(["align", str(data / "jrmpc"), "-o", str(tmp_path)]) == 0
     report = json.loads((tmp_path / "report.json").read_text())

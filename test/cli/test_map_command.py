@@ -59,6 +59,7 @@ def restamped(cloud, **time):
 
 
 @pytest.mark.parametrize("layout", [name for name in LAYOUTS if name != "untimed"])
+@pytest.mark.slow
 def test_each_drivers_layout_maps_to_a_centimetre(layout, tmp_path):
     report = mbga_map(recording.write_bag(RUN, tmp_path / "bag", layout), tmp_path)
     assert (report["scans"]["poses"], report["warnings"]) == (SCANS, [])
@@ -76,6 +77,7 @@ def test_the_saved_parameters_repeat_the_run(bag, tmp_path, capsys):
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_several_topics_and_their_saved_mounts(tmp_path):
     run = replace(scenarios.warehouse_rig(), seconds=1.5)
     rig = recording.write_bag(run, tmp_path / "bag")
@@ -149,6 +151,7 @@ def test_a_bag_with_no_usable_scan_says_why(tmp_path, capsys):
     assert list((tmp_path / "out").iterdir()) == []
 
 
+@pytest.mark.slow
 def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     (tmp_path / "scans").mkdir()
     np.save(tmp_path / "scan.npy", next(iter(RUN.scans())).points)
@@ -167,6 +170,7 @@ def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     assert len((tmp_path / "trajectory.tum").read_text().splitlines()) == report["scans"]["poses"]
 
 
+@pytest.mark.slow
 def test_a_failure_part_way_leaves_the_map_so_far(bag, tmp_path, monkeypatch):
     add = Mapper.add
 

@@ -147,6 +147,7 @@ def test_next_to_nothing_still_gives_a_page_and_a_picture(points, scans):
     assert Image.open(io.BytesIO(pictures.map_picture(result))).width == 1100
 
 
+@pytest.mark.slow
 def test_an_hour_makes_a_small_page_that_keeps_its_one_bad_scan():
     result = result_of(36_000)
     result.trajectory.fit[12_345] = 0.0
@@ -222,6 +223,7 @@ def test_names_stay_text_and_nothing_is_fetched():
         assert all(each.get("href", "data:").startswith("data:") for _, each in page.tags)
 
 
+@pytest.mark.slow
 def test_chromium_draws_both_pages(tmp_path):
     browser = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
     if browser is None:

@@ -8,6 +8,8 @@ from importlib.util import find_spec
 import pytest
 from PIL import Image
 
+pytestmark = pytest.mark.slow
+
 
 def demo(folder, **environment):
     command = ["mbga", "demo", "-o", str(folder)]

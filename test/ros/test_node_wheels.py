@@ -5,15 +5,12 @@ import json
 from ros_harness import BEST_EFFORT, RUN, poses_of, scans
 
 import numpy as np
-import pytest
 from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
 from mbga_ros.ros.outputs.convert import to_stamp, to_transform
 from mbga_ros.simulation.routes import pose
-
-pytestmark = pytest.mark.slow
 
 
 def roll(publisher, since, until):

@@ -44,6 +44,7 @@ def bearings(sweep):
 
 
 @pytest.mark.parametrize("name", SITUATIONS)
+@pytest.mark.slow
 def test_points_lie_on_the_world_and_the_sensor_never_enters_it(name):
     run = exact(name)
     share = on_surfaces(run, 4.5)

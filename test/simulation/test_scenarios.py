@@ -26,6 +26,7 @@ def path_length(poses):
 
 
 @pytest.mark.parametrize("name", scenarios.SCENARIOS)
+@pytest.mark.slow
 def test_points_lie_on_the_world_and_the_robot_never_enters_it(name):
     run = scenarios.SCENARIOS[name]()
     run = replace(run, sensors=tuple(replace(sensor, noise=0.0) for sensor in run.sensors))
