@@ -39,6 +39,12 @@
     # Threads for the alignment. 0: one a core.
     threads: 0
 
+    # --- The occupancy grid
+    # Its cells. 0: no grid.
+    grid_resolution: 0.05
+    # What is higher above the floor is no obstacle. 0: 0.2 above the highest sensor.
+    robot_height: 0.0
+
     # --- Several sensors
     # Refine the other sensors' mounts against the first, while driving.
     calibrate_extrinsics: false

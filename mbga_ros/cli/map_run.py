@@ -19,6 +19,7 @@ from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.records import MapResult
+from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.mapping.warm_up import warm_up
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
@@ -164,6 +165,9 @@ def _summary(report: dict[str, Any], total: int, folder: Path) -> str:
         f"scans lost {scans['lost']}, degenerate {scans['degenerate']}; "
         f"{report['map_points']:,} map points.",
         *(f"Skipped {count}: {reason}." for reason, count in report["skipped"].items()),
+        f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}",
+        *(f"  {reason}" for reason in report["reasons"]),
+        *(f"  Note: {note}" for note in report["notes"]),
         f"Wrote {', '.join(report['files'])} to {folder}",
     ]
     return "\n".join(lines)

@@ -16,6 +16,8 @@ import numpy as np
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.refinement import refined
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
+from mbga_ros.mapping.maps.occupancy.grid import GridPainter
+from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, GridSettings, Tracer
 from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import TrajectoryLog
@@ -50,11 +52,13 @@ class GlobalMap:
         loop_closure: bool,
         background: bool,
         output_voxel: float = 0.0,
+        grid: GridSettings = NO_GRID,
     ) -> None:
         self._planar, self._background = planar, background
         self._output_voxel = output_voxel
         self._log = TrajectoryLog()
-        self._open = OpenSubmap(voxel_size, planar)
+        self._open = OpenSubmap(voxel_size, planar, Tracer(grid, planar))
+        self._painter = GridPainter()
         self._submaps = SubmapCollection(voxel_size)
         self._back_end = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-global-map")
@@ -83,13 +87,16 @@ class GlobalMap:
         loose = [(job.submap.contents, translation(job.submap.origin)) for job in self._jobs]
         return GlobalMapSnapshot(
             self._submaps,
-            max(self._output_voxel, self._open.voxel, *(scan.voxel for scan in pending)),
+            max([self._open.voxel, *(scan.voxel for scan in pending)]),
+            self._output_voxel,
             self._planar,
             self._log.steps,
             [*loose, self._open.so_far()],
             list(pending),
             self._refined,
-            list(self._warnings),
+            self._warnings + self._open.tracer.warnings,
+            self._open.tracer.successor(),
+            self._painter,
         )
 
     def refine(self) -> None:
@@ -139,13 +146,17 @@ def warm_up() -> None:
     """Compile or load every kernel that a global map uses, on two looks at the corner of a room."""
     wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
     corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
-    global_map = GlobalMap(1.0, planar=False, loop_closure=True, background=False)
+    global_map = GlobalMap(
+        1.0, planar=False, loop_closure=True, background=False, grid=GridSettings(0.5, 2.0)
+    )
     # The second scan outgrows the first one's room, and the blind third ends a submap.
     for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
         pose = translation(np.full(3, stamp / 4))
-        global_map.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost))
+        origins = np.full_like(points, 4)
+        global_map.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost, origins=origins))
     global_map.refine()
     snapshot = global_map.snapshot()
     snapshot.trajectory()
     snapshot.cloud()
+    snapshot.grid(np.eye(4), GridPainter())
     global_map.close()

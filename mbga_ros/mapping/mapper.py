@@ -15,6 +15,7 @@ from mbga_ros.mapping import output
 from mbga_ros.mapping.estimator.spline import Sweep
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.global_map import GlobalMap
+from mbga_ros.mapping.maps.occupancy.tracing import GridSettings
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
@@ -181,6 +182,7 @@ class Mapper:
             parameters.loop_closure,
             self._background,
             parameters.voxel_size,
+            GridSettings(parameters.grid_resolution, parameters.robot_height),
         )
         self._odometry = Odometry(resolution, parameters, self._sensors)
         return self._odometry

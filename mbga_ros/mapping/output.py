@@ -13,6 +13,7 @@ from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
 
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
+_UPRIGHT = np.cos(np.radians(2))
 _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
 
 
@@ -64,6 +65,9 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
     kept, axes = slice(None if finished.fused or parked else 0), _into_frame(finished.pose)
     points = carried(finished.sweep, scan.points[kept], scan.times[kept], scan.stamp)
     origins = carried(finished.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
+    clear = scan.clear
+    if clear is not None:
+        clear = carried(finished.sweep, clear, np.zeros(len(clear)), scan.middle)
     return PlacedScan(
         stamp=scan.given_stamp,
         pose=finished.pose,
@@ -79,6 +83,9 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
         voxel=scan.resolution.map_voxel,
         sensor=scan.sensor,
         origins=origins.astype(np.float32),
+        flat=not scan.points[:, 2].any(),
+        tilted=bool(abs(scan.mount[2, 2]) < _UPRIGHT),
+        clear=clear,
         parked=parked,
         wheels=scan.wheels,
     )

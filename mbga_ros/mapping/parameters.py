@@ -13,6 +13,8 @@ from mbga_ros.errors import MbgaError
 MAX_SENSORS = 64  # far above any rig, and an index fits the `sensor` byte of a fused cloud
 NO_TOPIC = "none"  # turns off an input that would otherwise be chosen for the user
 _FINEST_VOXEL = 0.001  # metres; no range sensor resolves less
+_FINEST_CELL = 0.01  # metres; with finer ones the grid would reach only a few metres from a sensor
+_LOWEST_ROBOT = 0.1  # metres; below that, obstacles cannot be told from the floor
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -143,6 +145,14 @@ class Parameters:
     loop_closure: bool = _define(
         True, "Close loops; mbga map also ends with a joint refinement of the whole run."
     )
+    grid_resolution: float = _define(
+        0.05, "The occupancy grid's cells, in metres. 0: no grid.", limits=(0.0, 10.0)
+    )
+    robot_height: float = _define(
+        0.0,
+        "What is higher above the floor is no obstacle, in metres. 0: derived from the mounts.",
+        limits=(0.0, 100.0),
+    )
     publish_tf: bool = _define(
         True,
         "False is for feeding a filter: publish no TF, and do not predict from odom -> base.",
@@ -175,6 +185,12 @@ class Parameters:
             object.__setattr__(self, name, definition.parse(getattr(self, name)))
         if 0 < self.voxel_size < _FINEST_VOXEL:
             raise MbgaError(f"parameter voxel_size must be 0 or at least {_FINEST_VOXEL} metres")
+        if 0 < self.grid_resolution < _FINEST_CELL:
+            raise MbgaError(
+                f"parameter grid_resolution must be 0 or at least {_FINEST_CELL} metres"
+            )
+        if 0 < self.robot_height < _LOWEST_ROBOT:
+            raise MbgaError(f"parameter robot_height must be 0 or at least {_LOWEST_ROBOT} metres")
         if 0 < self.max_range <= self.min_range:
             raise MbgaError("parameter min_range must be less than max_range")
         if not self.map_frame or not self.odom_frame:

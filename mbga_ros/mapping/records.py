@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # a grid's cells, as nav_msgs has them
+GOOD, CHECK, BAD = "good", "check", "bad"
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -19,6 +22,7 @@ class Scan:
     mount: np.ndarray | None = None  # T_base_sensor; None if the sensor is the base
     wheels: np.ndarray | None = None  # T_odom_base at `stamp`, from wheel odometry
     wheels_frame: str = ""  # internal: the frame of `wheels`, if nothing links that to the base
+    clear: np.ndarray | None = None  # internal: (M, 3), as far as beams with no return met nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,9 @@ class PlacedScan:
     voxel: float = 0.0  # of the map from this scan on, unless that is coarser already
     sensor: str = ""
     origins: np.ndarray | None = None  # (N, 3) float32, where each beam began; None: at the base
+    flat: bool = False  # its sensor is a planar scanner
+    tilted: bool = False  # its sensor's z is not the base's
+    clear: np.ndarray | None = None  # (M, 3) as far as beams with no return met nothing
     parked: bool = False  # the cloud has enough from here, so only its rays count
     wheels: np.ndarray | None = None  # T_odom_base by the wheels, in their own odometry frame
 
@@ -73,6 +80,17 @@ class Cloud:
     intensity: np.ndarray | None = None  # (N,) float32
     colour: np.ndarray | None = None  # (N, 3) uint8
     sensor: np.ndarray | None = None  # (N,) uint8, an index into the mapper's sensors
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An occupancy grid in the map frame's xy plane, along its axes."""
+
+    cells: (
+        np.ndarray
+    )  # (rows, columns) int8: -1 unknown, 0 free, 100 occupied; row 0 is the least y
+    resolution: float  # metres
+    origin: tuple[float, float]  # x and y of the outer corner of cell (0, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +122,16 @@ class SensorSummary:
 
 
 @dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether a map can be trusted."""
+
+    grade: str  # GOOD, CHECK or BAD
+    reasons: list[str] = field(default_factory=list)  # why it is not good, each with its cure
+    notes: list[str] = field(default_factory=list)  # worth knowing, but no doubt
+    places: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # of the trouble
+
+
+@dataclass(frozen=True, eq=False)
 class MapResult:
     """Everything that a run has produced so far."""
 
@@ -115,3 +143,5 @@ class MapResult:
     loops: list[tuple[float, float]] = field(default_factory=list)  # the stamps that each joins
     refined: bool = False
     warnings: list[str] = field(default_factory=list)  # each with its cure
+    grid: Grid | None = None
+    verdict: Verdict = field(default_factory=lambda: Verdict(CHECK, ["It has not been judged."]))

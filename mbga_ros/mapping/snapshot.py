@@ -6,8 +6,12 @@ import numpy as np
 
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.global_map import GlobalMapSnapshot
+from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
+from mbga_ros.mapping.maps.occupancy.patches import ENOUGH
+from mbga_ros.mapping.maps.occupancy.tracing import FAILED
 from mbga_ros.mapping.preprocess.resolution import Resolution
-from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
+from mbga_ros.mapping.records import Cloud, Grid, MapResult, SensorSummary, Trajectory, Verdict
+from mbga_ros.mapping.verdict import judged
 
 LOST = (
     "Tracking was lost{}. Those poses are predictions, and their scans are not in the map. Check "
@@ -16,6 +20,10 @@ LOST = (
 DEGENERATE = (
     "The surroundings left a direction of motion free{}, as a bare corridor or an open field "
     "does. There the pose follows wheel odometry, or else the motion so far, and may drift."
+)
+_NO_FLOOR = (
+    "There is no occupancy grid, since no floor was seen below the sensor in the map's xy plane. "
+    "Give the sensor's mount on TF, in a base frame whose z is up, or set grid_resolution to 0."
 )
 
 
@@ -40,6 +48,18 @@ class Snapshot:
             return cloud
         return replace(cloud, points=transformed(level.T, cloud.points).astype(cloud.points.dtype))
 
+    def grid(self) -> Grid | None:
+        """The occupancy grid, or None while it is empty. It grows in large steps.
+
+        Only what has changed since the last call in this run is painted again.
+        """
+        return self._global_map.grid(self._scale.level.T, self._global_map.painter)
+
+    def verdict(self) -> Verdict:
+        """Whether the map can be trusted, and why not."""
+        verdict = judged(self._global_map)
+        return replace(verdict, places=transformed(self._scale.level.T, verdict.places))
+
     def result(self) -> MapResult:
         """Everything together."""
         trajectory = self.trajectory()
@@ -48,13 +68,28 @@ class Snapshot:
             for text, flags in ((LOST, trajectory.lost), (DEGENERATE, trajectory.degenerate))
             if flags.any()
         ]
+        grid, grid_warnings = self._final_grid()
         return MapResult(
             trajectory,
             self.cloud(),
             self._sensors,
-            self._global_map.voxel if len(trajectory.stamps) else self._scale.voxel,
+            self._global_map.resolution if len(trajectory.stamps) else self._scale.voxel,
             self._scale.max_range,
             self._global_map.loops,
             self._global_map.refined,
-            troubles + self._warnings + self._global_map.warnings,
+            troubles + self._warnings + self._global_map.warnings + grid_warnings,
+            grid,
+            self.verdict(),
         )
+
+    def _final_grid(self) -> tuple[Grid | None, list[str]]:
+        """Painted afresh, so that it is the same whoever has looked before; and its warnings."""
+        painter = GridPainter()
+        try:
+            grid = self._global_map.grid(self._scale.level.T, painter)
+        except Exception as error:  # whatever it is, keep the run
+            return None, [FAILED.format(error)]
+        if grid is not None:
+            return cropped(grid), painter.warnings
+        is_due = self._global_map.tracer.is_on and len(self._global_map.steps) >= ENOUGH
+        return None, [_NO_FLOOR] * is_due

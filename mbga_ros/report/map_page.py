@@ -5,23 +5,26 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mbga_ros.mapping.records import MapResult, Trajectory
+from mbga_ros.mapping.records import BAD, CHECK, GOOD, Grid, MapResult, Trajectory
+from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.report import markup
 from mbga_ros.report.drawing import chart, path_data, scene, stretches
 from mbga_ros.report.markup import Html, counted, join, key, section, table, tag
 from mbga_ros.report.pictures import (
     DEGENERATE_COLOUR,
+    GRID_COLOURS,
     LOOP_COLOUR,
     LOST_COLOUR,
     PATH_COLOUR,
+    TROUBLE_COLOUR,
     MapViews,
     Projection,
+    grid_picture,
 )
 from mbga_ros.report.raster import height_colours
 
-_LOW_FIT = 0.4  # foliage and new ground never fit, so a sound run has about 0.8
-_MUCH = 0.2  # share of the scans
-_SOME = 0.02  # a few skipped scans, as at the start of most bags, do not harm a map
+_STYLES = {GOOD: "good", CHECK: "fair", BAD: "poor"}
+_FEW_DOTS = 30  # so few places of trouble are drawn large
 _MOST_STRETCHES = 2000  # drawn of one kind; more would lie on top of each other
 
 
@@ -33,6 +36,7 @@ def map_page(result: MapResult, report: dict[str, Any]) -> str:
         _verdict(report),
         _figures(report),
         _map(result),
+        _grid(result.grid),
         markup.warnings_section(report["warnings"]),
         _scans(result.trajectory),
         _sensors(report),
@@ -42,41 +46,11 @@ def map_page(result: MapResult, report: dict[str, Any]) -> str:
 
 
 def _verdict(report: dict[str, Any]) -> Html:
-    scans, fit = report["scans"], report["fit"]["median"] or 0.0
-    poses, lost = scans["poses"], scans["lost"]
-    if poses < 2:
-        cure = "A map needs at least two. Check the topic, and the warnings below."
-        return markup.verdict("poor", f"Only {counted(poses, 'scan')} could be used.", [cure])
-    doubts = []
-    if lost:
-        doubts.append(
-            f"Tracking was lost for {lost:,} of {poses:,} scans, shown in red. Their poses are "
-            "predictions. Move more slowly there, or add wheel odometry."
-        )
-    if scans["degenerate"]:
-        doubts.append(
-            f"In {scans['degenerate']:,} of {poses:,} scans, shown in orange, the surroundings "
-            "left a direction free, as a bare corridor does. Distances there rest on the wheels "
-            "or on the motion so far; add wheel odometry if there is none."
-        )
-    if fit < _LOW_FIT:
-        doubts.append(
-            f"Only {fit:.0%} of a typical scan lies on the map. Look for doubled walls, and check "
-            "the sensors' mounts and per-point times."
-        )
-    if scans["skipped"] > _SOME * scans["read"]:
-        doubts.append(
-            f"{scans['skipped']:,} of {scans['read']:,} scans were skipped; the reasons are below."
-        )
-    if report["interrupted"]:
-        doubts.append("The run was interrupted, so the map ends early. Run it again for the rest.")
-    notes = [f"See {counted(len(report['warnings']), 'warning')} below."] * bool(report["warnings"])
-    if lost > _MUCH * poses or fit < _LOW_FIT / 2:
-        return markup.verdict("poor", "Do not rely on this map.", doubts + notes)
-    if doubts:
-        return markup.verdict("fair", "Check this map before you use it.", doubts + notes)
-    summary = f"Tracking held for all {poses:,} scans, and {fit:.0%} of a typical one fits the map."
-    return markup.verdict("good", "This map looks good.", [" ".join([summary, *notes])])
+    grade, warnings = report["verdict"], len(report["warnings"])
+    lines = report["reasons"] or ["Its scans agree with each other, and its motion is plausible."]
+    notes = [f"Note: {note}" for note in report["notes"]]
+    notes += [f"See {counted(warnings, 'warning')} below."] * bool(warnings)
+    return markup.verdict(_STYLES[grade], HEADLINES[grade], lines + notes)
 
 
 def _figures(report: dict[str, Any]) -> Html:
@@ -101,6 +75,8 @@ def _map(result: MapResult) -> Html:
         key("degenerate", DEGENERATE_COLOUR),
         key("lost", LOST_COLOUR),
     ]
+    if len(result.verdict.places):
+        legend.append(key("where the verdict found trouble", TROUBLE_COLOUR))
     if views.heights:
         ramp = ",".join(map(markup.css_colour, height_colours()))
         label = "height, {:.1f} to {:.1f} m; brighter is denser".format(
@@ -114,11 +90,27 @@ def _map(result: MapResult) -> Html:
     return tag("section", *scenes, tag("p", *legend, class_="legend"), class_="panel")
 
 
+def _grid(grid: Grid | None) -> Html:
+    if grid is None:
+        return Html()
+    label = f"Occupancy grid, in cells of {grid.resolution:g} m: x to the right, y up the page"
+    legend = (key(name, markup.css_colour(colour)) for name, colour in GRID_COLOURS.items())
+    picture = scene(*grid_picture(grid), "m", label)
+    return tag("section", picture, tag("p", *legend, class_="legend"), class_="panel")
+
+
 def _route(result: MapResult, projection: Projection) -> list[Html]:
     trajectory, (x, y) = result.trajectory, projection.path
     if len(x) == 0:
         return []
     marks = [tag("path", d=path_data(x, y), stroke=PATH_COLOUR, class_="route")]
+    if len(projection.trouble[0]):
+        dots = np.unique(np.column_stack(projection.trouble).round(), axis=0)
+        data = "".join(f"M{column:.0f} {row:.0f}h0" for column, row in dots)
+        width = 14 if len(dots) < _FEW_DOTS else 4
+        marks.insert(
+            0, tag("path", d=data, stroke=TROUBLE_COLOUR, stroke_width=width, class_="trouble")
+        )
     for flags, colour, name in (
         (trajectory.degenerate, DEGENERATE_COLOUR, "degenerate"),
         (trajectory.lost, LOST_COLOUR, "lost"),

@@ -1,11 +1,12 @@
 """The map seen from above and from the side."""
 
 import io
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.mapping.records import MapResult
+from mbga_ros.mapping.records import FREE, OCCUPIED, Grid, MapResult
 from mbga_ros.report import raster
 from mbga_ros.report.drawing import round_step, stretches
 
@@ -15,6 +16,8 @@ PATH_COLOUR, DEGENERATE_COLOUR, LOST_COLOUR, LOOP_COLOUR = (
     "#ff4d5e",
     "#f07dff",
 )
+TROUBLE_COLOUR = "#ff2bb0"
+GRID_COLOURS = {"unknown": raster.BACKGROUND, "free": (62, 74, 96), "occupied": (255, 226, 138)}
 
 _WIDTH = 1100
 _HEIGHTS_ABOVE, _HEIGHTS_BESIDE = (300, 720), (110, 360)
@@ -30,6 +33,7 @@ class Projection(NamedTuple):
     view: raster.View
     path: tuple[np.ndarray, np.ndarray]  # the trajectory's columns and rows in `view`
     label: str
+    trouble: tuple[np.ndarray, np.ndarray]  # the verdict's places, like `path`
 
 
 class MapViews:
@@ -38,14 +42,13 @@ class MapViews:
     def __init__(self, result: MapResult) -> None:
         points = raster.thinned(result.cloud.points)
         positions = result.trajectory.poses[:, :3, 3]
-        self._voxel_size = result.voxel_size
+        self._voxel_size, self._trouble = result.voxel_size, result.verdict.places
         self._points: dict[str, np.ndarray] = {}  # by signed axis, as are the next two
         self._path: dict[str, np.ndarray] = {}
         self._extents: dict[str, tuple[float, float]] = {}
         self._across, self._away, self._up = ("x", "z", "-y") if _is_optical(result) else "xyz"
         for name in (self._across, self._away, self._up):
-            axis, sign = "xyz".index(name[-1]), -1 if name[0] == "-" else 1
-            self._add(name, sign * points[:, axis].astype(np.float32), sign * positions[:, axis])
+            self._add(name, _along(name, points).astype(np.float32), _along(name, positions))
         if np.ptp(self._extents[self._away]) > 1.2 * np.ptp(self._extents[self._across]):
             name = self._across
             self._add(f"-{name}", -self._points[name], -self._path[name])
@@ -77,7 +80,34 @@ class MapViews:
         grid = view.resampled(int(np.clip(columns, _COARSEST, _WIDTH)))
         picture = raster.x_ray(grid, self._points[across], self._points[up], self._levels)
         label = f"{title}: {across} to the right, {up} up the page"
-        return Projection(picture, view, view.place(self._path[across], self._path[up]), label)
+        path = view.place(self._path[across], self._path[up])
+        trouble = view.place(_along(across, self._trouble), _along(up, self._trouble))
+        return Projection(picture, view, path, label, trouble)
+
+
+def _along(axis: str, points: np.ndarray) -> np.ndarray:
+    """The coordinate of (N, 3) points on an axis such as "x" or "-y"."""
+    return points[:, "xyz".index(axis[-1])] * (-1 if axis[0] == "-" else 1)
+
+
+def grid_picture(grid: Grid) -> tuple[raster.Picture, raster.View]:
+    """The occupancy grid, and the view that it is stretched over. Shrinking it loses no wall."""
+    (rows, columns), (left, bottom) = grid.cells.shape, grid.origin
+    wide, tall = columns * grid.resolution, rows * grid.resolution
+    view = raster.frame((left, left + wide), (bottom, bottom + tall), _WIDTH, _HEIGHTS_ABOVE)
+    cells = grid.cells[::-1]
+    if (factor := math.ceil(view.pixel / grid.resolution)) > 1:
+        for axis in (0, 1):
+            cells = np.maximum.reduceat(cells, np.arange(0, cells.shape[axis], factor), axis)
+    # The cell under each pixel, in a border of unknown ones.
+    per_pixel = view.pixel / (factor * grid.resolution)
+    first_column, first_row = view.place(np.array(left), np.array(bottom + tall))
+    down = (np.arange(view.height) + 0.5 - first_row) * per_pixel
+    across = (np.arange(view.width) + 0.5 - first_column) * per_pixel
+    kinds = np.pad((cells == FREE) + np.uint8(2) * (cells == OCCUPIED), 1)
+    indices = kinds.take((down + 1).astype(int), 0, mode="clip")
+    indices = indices.take((across + 1).astype(int), 1, mode="clip")
+    return raster.Picture(indices, np.array(list(GRID_COLOURS.values()), np.uint8)), view
 
 
 def _is_optical(result: MapResult) -> bool:
@@ -92,7 +122,7 @@ def map_picture(result: MapResult) -> bytes:
     """The map from above, with its trajectory and a scale bar, as a PNG file."""
     from PIL import Image, ImageDraw
 
-    picture, view, path, _ = MapViews(result).from_above()
+    picture, view, path, *_ = MapViews(result).from_above()
     size = (view.width * _OVERSAMPLING, view.height * _OVERSAMPLING)
     image = Image.fromarray(picture.palette[picture.indices]).resize(size, Image.Resampling.BICUBIC)
     draw = ImageDraw.Draw(image)

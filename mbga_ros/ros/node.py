@@ -15,6 +15,7 @@ from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
 from mbga_ros.ros.outputs.diagnostics import Diagnostics
+from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.pose_output import PoseOutput
 from mbga_ros.ros.outputs.saver import Saver
@@ -58,7 +59,10 @@ class MbgaNode(Node):
             self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
         )
         self._maps = MapOutput(self, worker, parameters.map_frame)
-        self._diagnostics = Diagnostics(self, self._inputs, worker, tf, self._maps, self._saver)
+        self._judge = MapJudge(worker)
+        self._diagnostics = Diagnostics(
+            self, self._inputs, worker, tf, self._maps, self._saver, self._judge
+        )
         Services(self, worker, self._inputs)
 
         # On the steady clock, so that the node stays alert while a bag is paused.
@@ -85,6 +89,7 @@ class MbgaNode(Node):
         worker = self._worker
         worker.stop(_STOP_TIMEOUT)
         self._maps.close()
+        self._judge.close()
         is_saving = bool(self._settings.current.output_dir) and worker.session.poses > 0
         try:
             if is_saving:
@@ -116,5 +121,6 @@ class MbgaNode(Node):
             each.match()
         self._odometry.match()
         self._maps.refresh()
+        self._judge.refresh()
         if self._saver.claim_interval(self._worker.session):
             self._worker.order(self._worker.save)

@@ -160,7 +160,7 @@ def test_ctrl_c_writes_what_has_been_mapped(tmp_path):
     command = [sys.executable, "-m", "mbga_ros.cli.main", "map", tmp_path / "scans", "-o", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, cwd=Path(__file__).parents[2]) as child:
         seen = b""
-        while b"Mapping" not in seen and (more := child.stderr.read1()):
+        while b"Mapping:" not in seen and (more := child.stderr.read1()):
             seen += more
         child.send_signal(signal.SIGINT)
         seen += child.communicate(timeout=120)[1]

@@ -287,3 +287,12 @@ def test_the_real_hesai_cloud(data):
     scan = decode(ROS2.deserialize_cdr(raw, "sensor_msgs/msg/PointCloud2"))
     assert 2 < np.nanmedian(np.linalg.norm(scan.points, axis=1)) < 50
     assert (scan.times.min(), scan.times.max()) == pytest.approx((0, 0.05), abs=1e-3)
+
+
+def test_a_beam_out_of_range_is_clear_half_way_to_the_nearer_return_beside_it():
+    ranges = np.full(101, 8.0)
+    ranges[48:55] = 6.0, np.nan, np.inf, 0.0, 30.0, -np.inf, 7.0
+    clear = ScanDecoder("/scan").decode(laser(ranges), 0.0).clear
+    np.testing.assert_allclose(
+        clear, [(3, 0, 0), (3 * np.cos(0.04), 3 * np.sin(0.04), 0)], atol=1e-5
+    )

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from evo.tools.file_interface import read_tum_trajectory_file
+from PIL import Image
 from pypcd4 import PointCloud
 from scipy.spatial.transform import Rotation
 
@@ -18,7 +20,7 @@ from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.io.config.parameter_files import load_parameters
 from mbga_ros.io.outputs.run_files import RunFacts, archive_earlier_run, prepare_folder, save_run
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
+from mbga_ros.mapping.records import Cloud, Grid, MapResult, SensorSummary, Trajectory
 
 FILES = {"trajectory.tum", "map.pcd", "params.yaml", "report.json", "report.html"}
 
@@ -51,6 +53,19 @@ def test_other_tools_open_the_files(tmp_path):
     assert np.allclose(trajectory.poses_se3, result.trajectory.poses, atol=1e-6)
     cloud = PointCloud.from_path(tmp_path / "map.pcd").numpy(("x", "y", "z", "intensity"))
     assert np.allclose(cloud, np.column_stack([result.cloud.points, result.cloud.intensity]))
+
+
+def test_the_grid_loads_by_nav2s_rules_and_a_stale_one_goes(tmp_path):
+    cells = np.random.default_rng(0).choice(np.int8([-1, 0, 100]), (7, 11))
+    result = replace(a_result(), grid=Grid(cells, 0.05, (-1234.55, 0.0)))
+    save_run(tmp_path, result, Parameters(), RunFacts())
+    facts = yaml.safe_load((tmp_path / "map.yaml").read_text())
+    assert (facts["resolution"], facts["origin"], facts["negate"]) == (0.05, [-1234.55, 0, 0], 0)
+    darkness = 1 - np.asarray(Image.open(tmp_path / facts["image"]))[::-1] / 255
+    kinds = [darkness >= facts["occupied_thresh"], darkness <= facts["free_thresh"]]
+    assert np.array_equal(np.select(kinds, [100, 0], -1), cells)
+    save_run(tmp_path, a_result(), Parameters(), RunFacts())
+    assert contents(tmp_path).keys() == FILES
 
 
 def test_the_report_is_strict_json_and_the_manual_names_its_keys(tmp_path):

@@ -14,7 +14,7 @@ from PIL import Image, ImageColor
 
 from mbga_ros.io.outputs.run_report import RunFacts, run_report
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.records import Cloud, MapResult, SensorSummary, Trajectory
+from mbga_ros.mapping.records import Cloud, Grid, MapResult, SensorSummary, Trajectory, Verdict
 from mbga_ros.multiview.alignment import Alignment
 from mbga_ros.report import pictures, raster
 from mbga_ros.report.align_page import align_page
@@ -22,10 +22,11 @@ from mbga_ros.report.map_page import map_page
 from mbga_ros.simulation.routes import pose
 
 AWKWARD = '<script>document.title="ran"</script>"><img src=x> & Süd'
+GOOD = Verdict("good")
 RANDOM = np.random.default_rng(0)
 
 
-def result_of(scans=100, lost=slice(0), degenerate=slice(0), fit=0.9, name="/points"):
+def result_of(scans=100, lost=slice(0), degenerate=slice(0), name="/points", verdict=GOOD):
     """A drive along the foot of a 20 m wall."""
     flags = np.zeros((2, scans), bool)
     flags[0, degenerate], flags[1, lost] = True, True
@@ -37,7 +38,12 @@ def result_of(scans=100, lost=slice(0), degenerate=slice(0), fit=0.9, name="/poi
         name, name, scans, 500, 10.0, True, False, pose((1, 2, 3), (10, -20, 30))
     )
     return MapResult(
-        Trajectory(stamps, poses, fit * ones, *flags, ones / 200), Cloud(wall), [sensor], 0.1, 50.0
+        Trajectory(stamps, poses, 0.9 * ones, *flags, ones / 200),
+        Cloud(wall),
+        [sensor],
+        0.1,
+        50.0,
+        verdict=verdict,
     )
 
 
@@ -80,16 +86,18 @@ def share_of(image, colour):
 @pytest.mark.parametrize(
     ("result", "facts", "level", "words"),
     [
-        (result_of(), {}, "good", "Tracking held for all 100 scans"),
-        (result_of(lost=slice(5)), {}, "fair", "lost for 5 of 100"),
-        (result_of(lost=slice(50)), {}, "poor", "lost for 50 of 100"),
-        (result_of(degenerate=slice(30)), {}, "fair", "In 30 of 100 scans"),
-        (result_of(fit=0.6), {}, "good", "60% of a typical one"),
-        (result_of(fit=0.3), {}, "fair", "Only 30% of a typical scan"),
-        (result_of(fit=0.05), {}, "poor", "Only 5% of a typical scan"),
+        (result_of(), {}, "good", "This map looks good"),
+        (result_of(verdict=Verdict("good", notes=["A corridor."])), {}, "good", "Note: A corridor"),
+        (result_of(verdict=Verdict("check", ["It jumps."])), {}, "fair", "It jumps."),
+        (
+            result_of(verdict=Verdict("bad", ["Doubled."])),
+            {"interrupted": True},
+            "poor",
+            "Doubled.",
+        ),
         (result_of(), {"interrupted": True}, "fair", "interrupted"),
         (result_of(), {"skipped": {"/points": {"empty cloud": 25}}}, "fair", "25 of 125"),
-        (result_of(1), {}, "poor", "Only 1 scan"),
+        (result_of(), {"skipped": {"/points": {"empty cloud": 2}}}, "good", "looks good"),
     ],
 )
 def test_the_verdict_comes_first_and_is_true(result, facts, level, words):
@@ -154,6 +162,26 @@ def test_an_hour_makes_a_small_page_that_keeps_its_one_bad_scan():
     page = page_of(result)
     assert len(page) < 200_000
     assert " 160.0 " in Parsed(page).having("line")[0]["d"]
+
+
+def test_trouble_is_marked_where_it_is():
+    page = Parsed(
+        page_of(result_of(verdict=Verdict("check", ["Here."], [], np.array([[5.0, 4, 1]]))))
+    )
+    x0, y0, *_, x1, _ = map(float, page.having("route")[0]["d"][1:].split())
+    mark = [float(each) for each in page.having("trouble")[0]["d"][1:-2].split()]
+    assert mark == pytest.approx([x0 + (x1 - x0) / 4, y0 - (x1 - x0) / 5], abs=1)
+    assert not Parsed(page_of(result_of())).having("trouble")
+
+
+@pytest.mark.parametrize("side", [40, 3000])
+def test_the_grid_is_shown_upright_and_keeps_a_wall_of_one_cell(side):
+    cells = np.zeros((side, side), np.int8)
+    cells[side * 3 // 4 + 1, : side // 2] = 100
+    image = Parsed(page_of(replace(result_of(), grid=Grid(cells, 0.05, (-3.0, 7.0))))).images()[2]
+    wall, known = np.argwhere(np.asarray(image) == 2), np.argwhere(np.asarray(image))
+    places = (wall - known.min(axis=0)) / np.ptp(known, axis=0)
+    assert places.mean(axis=0) == pytest.approx((0.25, 0.25), abs=0.05)
 
 
 def test_a_cameras_map_is_drawn_upright():

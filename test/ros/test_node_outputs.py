@@ -41,6 +41,7 @@ def test_odometry_has_each_stamp_the_base_a_twist_and_a_covariance(robot):
     assert float(robot.status("tracking", OK, poses=15, lost=False)["fit"]) > 0.5
     sensor = robot.statuses["/points"]
     assert float(sensor["rate_hz"]) > 0 and float(sensor["latency_ms"]) > 0
+    robot.status("map", OK, "looks good", verdict="good")
 
 
 def test_map_and_path_are_built_only_for_a_listener_who_gets_the_current_ones(robot):

@@ -134,7 +134,8 @@ class ScanDecoder:
             self._ignore_times("its time_increment does not fit its scan rate")
         intensity = np.asarray(message.intensities, np.float32)
         per_beam = intensity[beams] if len(intensity) == len(ranges) else None
-        return Scan(points, stamp, times, per_beam, None, self.sensor, frame)
+        clear = _clear(message, ranges, beams, farthest)
+        return Scan(points, stamp, times, per_beam, None, self.sensor, frame, clear=clear)
 
     def _found_times(self, convention: str) -> None:
         if self.point_times == "none":
@@ -152,6 +153,18 @@ class ScanDecoder:
         if warning not in self.warnings:
             self.warnings.append(warning)
             _log.warning("%s", warning)
+
+
+def _clear(message: Any, ranges: np.ndarray, beams: np.ndarray, farthest: float) -> np.ndarray:
+    """(M, 3): how far each beam that went out of range surely met nothing. `beams` had returns.
+
+    A dark wall reads the same, so that is only half way to the nearer return on either side.
+    """
+    missed = np.flatnonzero(ranges >= farthest)
+    after = np.searchsorted(beams, missed)
+    reach = np.minimum(ranges[beams[after - 1]], ranges[beams[after % len(beams)]]) / 2
+    angles = message.angle_min + message.angle_increment * missed
+    return reach[:, None] * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
 
 
 def _check_angles(message: Any, beams: int) -> None:

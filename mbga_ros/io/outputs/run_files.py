@@ -20,6 +20,7 @@ from mbga_ros.io.atomic import write_atomically
 from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.io.config.extrinsics import extrinsics_text
 from mbga_ros.io.config.parameter_files import parameter_file_text
+from mbga_ros.io.outputs.grid_files import DESCRIPTION, IMAGE, write_grid
 from mbga_ros.io.outputs.run_report import RunFacts, run_report
 from mbga_ros.mapping.parameters import DEFINITIONS, Parameters
 from mbga_ros.mapping.records import MapResult, Trajectory
@@ -28,7 +29,16 @@ from mbga_ros.report.map_page import map_page
 __all__ = ["RunFacts", "archive_earlier_run", "prepare_folder", "save_run"]
 
 _MAPS = tuple(f"map.{suffix}" for suffix in DEFINITIONS["map_format"].choices)
-_FILES = (*_MAPS, "trajectory.tum", "extrinsics.yaml", "params.yaml", "report.html", "report.json")
+_FILES = (
+    *_MAPS,
+    IMAGE,
+    DESCRIPTION,
+    "trajectory.tum",
+    "extrinsics.yaml",
+    "params.yaml",
+    "report.html",
+    "report.json",
+)
 _STAGING = ".mbga-saving-"
 
 
@@ -70,6 +80,8 @@ def save_run(
     with _writing(folder), _staging(path) as stage:
         for suffix in {"pcd", parameters.map_format}:
             write_points(stage / f"map.{suffix}", result.cloud)
+        if result.grid is not None:
+            write_grid(stage, result.grid)
         write_atomically(stage / "trajectory.tum", _tum_text(result.trajectory))
         write_atomically(stage / "params.yaml", parameter_file_text(parameters))
         if result.sensors and max(len(result.sensors), len(parameters.topics)) > 1:

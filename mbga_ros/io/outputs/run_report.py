@@ -11,6 +11,7 @@ from mbga_ros import __version__
 from mbga_ros.io.config.extrinsics import position_and_quaternion
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import MapResult, SensorSummary
+from mbga_ros.mapping.verdict import with_gaps
 
 FORMAT_VERSION = 1  # goes up only if a key is removed or changes its meaning
 
@@ -36,12 +37,16 @@ def run_report(result: MapResult, parameters: Parameters, facts: RunFacts) -> di
         skipped.update(reasons)
     used = sum(int(sensor.scans) for sensor in result.sensors)
     steps = np.linalg.norm(np.diff(trajectory.poses[:, :3, 3], axis=0), axis=1)
+    verdict = with_gaps(result.verdict, skipped.total(), used + skipped.total(), facts.interrupted)
     return {
         "format_version": FORMAT_VERSION,
         "mbga_version": __version__,
         "input": facts.source,
         "base_frame": facts.base_frame,
         "interrupted": facts.interrupted,
+        "verdict": verdict.grade,
+        "reasons": verdict.reasons,
+        "notes": verdict.notes,
         "scans": {
             "read": used + skipped.total(),
             "used": used,

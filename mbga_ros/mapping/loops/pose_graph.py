@@ -16,6 +16,7 @@ from mbga_ros.mapping.maps.trajectory import product
 from mbga_ros.registration.terms import Term, stepped
 
 _ITERATIONS = 40
+_RIDGE = 1e-6
 _SETTLED = 0.02  # voxels
 # Deviations beyond which an edge's force stops growing (a smooth Huber loss). Where other edges
 # show which one slipped, that one then takes the correction.
@@ -109,7 +110,8 @@ class PoseGraph:
         edges = chosen[np.searchsorted(keys[chosen], wanted)]
         shares = self._covariances[edges] / sizes[edges, None, None]
         sums = _summed(poses, submap, outward, inner, self._ends[edges], shares)
-        return sums * lengths[:, None, None]
+        # After a run has flown far off, rounding would leave them indefinite.
+        return sums * lengths[:, None, None] * (1 + _RIDGE * np.eye(6))
 
 
 @kernel

@@ -5,15 +5,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.maps.lengths import ARM, SUBMAP
+from mbga_ros.mapping.maps.lengths import ARM, REACH, SUBMAP
 from mbga_ros.mapping.maps.range_images import RangeImage, RangeImages, range_image
 from mbga_ros.mapping.records import PlacedScan
 
 _TRAVEL, _TURN = SUBMAP / 10, math.radians(30)
 _SECONDS = 1.0  # things come and go while the robot stands
 _MOST = 32  # in a submap
+_SEEDS, _MOST_RETURNS = 300, 5000  # about so many surfels are tried, among so many returns
+_NEIGHBOURS = {2: 6, 3: 16}  # returns in a surfel, by dimension
+_FLAT = 0.1  # its thickness over its width, as variances
+_WIDEST = 6.0  # voxels, as a deviation
 
 
 class Keyframe(NamedTuple):
@@ -23,6 +27,7 @@ class Keyframe(NamedTuple):
     sensor: str
     pose: np.ndarray  # T_submap_keyframe
     image: RangeImage
+    surfels: np.ndarray  # (N, 7) float32, bits of flat surface: centre, normal, and thickness
 
     def moved(self, pose: np.ndarray) -> "Keyframe":
         return self._replace(pose=pose @ self.pose)
@@ -33,7 +38,32 @@ def keyframe_of(scan: PlacedScan, voxel: float, planar: bool) -> Keyframe:
     viewpoint, pose = scan.viewpoint, scan.pose.copy()
     pose[:3, 3] += pose[:3, :3] @ viewpoint
     points = scan.points - viewpoint.astype(np.float32)
-    return Keyframe(scan.stamp, scan.sensor, pose, range_image(points, voxel, planar))
+    # A tilted sensor's field of view ends at another height on each bearing, as a skyline does.
+    horizon = math.pi / 2 if scan.tilted else math.acos(np.clip(pose[2, 2], -1, 1))
+    image = range_image(points, voxel, planar, horizon)
+    return Keyframe(scan.stamp, scan.sensor, pose, image, _surfels(points, voxel, planar))
+
+
+def _surfels(points: np.ndarray, voxel: float, planar: bool) -> np.ndarray:
+    """Planes through the neighbours of a sample of the returns, facing the sensor."""
+    dims = 2 if planar else 3
+    points = points[np.einsum("ij,ij->i", points, points) < (REACH * voxel) ** 2, :dims]
+    points = points[:: len(points) // _MOST_RETURNS | 1].astype(np.float64)
+    if len(points) < _NEIGHBOURS[dims]:
+        return np.empty((0, 7), np.float32)
+    seeds = points[:: len(points) // _SEEDS | 1]
+    tree = KDTree(points, compact_nodes=False, balanced_tree=False)
+    groups = points[tree.query(seeds, _NEIGHBOURS[dims])[1]]
+    centres = groups.mean(axis=1)
+    groups -= centres[:, None]
+    variances, axes = np.linalg.eigh(groups.transpose(0, 2, 1) @ groups / _NEIGHBOURS[dims])
+    normals = axes[..., 0] * -np.sign(np.einsum("ij,ij->i", axes[..., 0], centres))[:, None]
+    surfels = np.zeros((len(seeds), 7), np.float32)
+    surfels[:, :dims], surfels[:, 3 : 3 + dims] = centres, normals
+    surfels[:, 6] = np.sqrt(np.abs(variances[:, 0]))
+    is_flat = variances[:, 0] < _FLAT * variances[:, 1]
+    is_whole = variances[:, 1] > _FLAT * variances[:, -1]  # not one ring, which lies in any plane
+    return surfels[is_flat & is_whole & (variances[:, -1] < (_WIDEST * voxel) ** 2)]
 
 
 def is_due(last: PlacedScan | None, scan: PlacedScan, voxel: float) -> bool:
@@ -65,5 +95,5 @@ def thinned(keyframes: Sequence[Keyframe], voxel: float) -> tuple[Keyframe, ...]
 
 def images_of(keyframes: Sequence[Keyframe], voxel: float) -> RangeImages:
     """What they saw, from the frame that their poses are in."""
-    poses = np.array([inverse(each.pose) for each in keyframes]).reshape(-1, 4, 4)
+    poses = np.linalg.inv(np.reshape([each.pose for each in keyframes], (-1, 4, 4)))
     return RangeImages([each.image for each in keyframes], poses, voxel)

@@ -7,6 +7,7 @@ from mbga_ros.core.poses import twist_scale
 SUBMAP = 100.0  # the travel after which a submap is finished: its drift is still well under a voxel
 ARM = 50.0  # the range at which an angle is counted as a distance
 OVERLAP = 150.0  # submaps whose anchors are farther apart share too little to be aligned
+REACH = 200.0  # the distance within which a keyframe's beams are evidence
 
 
 def isotropic(deviation: float, voxel: float) -> np.ndarray:

@@ -8,26 +8,26 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from mbga_ros.core.kernels import inline, kernel
-from mbga_ros.mapping.maps.lengths import OVERLAP
 
 _ROWS, _COLUMNS = 64, 180  # about 2 degrees each way
 _STRIPES = 8  # across a pixel, each way: they say where in it the beams lay
 _STRIPE = 2 / _ROWS / _STRIPES  # radians, roughly
+_ROW_BITS = 2**_STRIPES - 1
 _NO_RETURN = 65535
 _STEPS_A_VOXEL = 8  # of a stored range
 _MARGIN, _MARGIN_SHARE = 3.0, 0.03  # voxels, and of the range: how far beyond a beam must end
 _GRAZE = 0.25  # voxels: a beam that passes farther from a point may just have missed a thin thing
 _HIDDEN, _HIDDEN_SAY = 1.25, 0.02  # an image counts so little for a point so far behind its return
-MET, THROUGH = 0, 1  # the columns of `votes`
+_LEAN = 0.04  # of the range, from the row below to the one above; on a table top it is more
+MET, PASSED, THROUGH, SOLID = range(4)  # the columns of `votes`
 
 
 class RangeImage(NamedTuple):
     """Only the rows that the sensor covers are kept; a planar map's images have one."""
 
-    ranges: np.ndarray  # uint16: the nearest return in or beside each pixel, or 0
+    ranges: np.ndarray  # uint16: the nearest return in each pixel
     beams: np.ndarray  # uint16: a bit for each stripe with a beam; the rows' low, the columns' high
     first_row: int
     unit: float  # of `ranges`, in metres
@@ -41,20 +41,50 @@ class RangeImages(NamedTuple):
     poses: np.ndarray  # (K, 4, 4) from that frame to each image's
     voxel: float
 
+    @property
+    def viewpoints(self) -> np.ndarray:
+        """(K, 3) where they were taken."""
+        return -np.einsum("kij,ki->kj", self.poses[:, :3, :3], self.poses[:, :3, 3])
 
-def range_image(points: np.ndarray, voxel: float, planar: bool) -> RangeImage:
-    """Of (N, 3) returns about their sensor."""
+    def among(self, indices: np.ndarray) -> "RangeImages":
+        """Some of them."""
+        return RangeImages([self.images[k] for k in indices], self.poses[indices], self.voxel)
+
+
+def range_image(points: np.ndarray, voxel: float, planar: bool, horizon: float) -> RangeImage:
+    """Of (N, 3) returns about their sensor. Above the elevation `horizon`, all beams rise."""
     ranges = np.full((_ROWS, _COLUMNS), _NO_RETURN, np.uint16)
     beams, unit = np.zeros_like(ranges), voxel / _STEPS_A_VOXEL
     _draw(
         np.ascontiguousarray(points, np.float32), _flattened(np.eye(4), planar), unit, ranges, beams
     )
+    if not planar:
+        _open_sky(ranges, beams, horizon)
     used = np.flatnonzero(beams.any(axis=1))
     first, last = (int(used[0]), int(used[-1])) if len(used) else (0, 0)
-    rows = slice(first, last + 1) if planar else slice(max(first - 1, 0), last + 2)
-    ranges = ndimage.minimum_filter(ranges[rows], 3, mode=("nearest", "wrap"))
-    ranges[ranges == _NO_RETURN] = 0
-    return RangeImage(ranges, beams[rows].copy(), rows.start, unit, planar)
+    rows = slice(first, last + 1)
+    return RangeImage(ranges[rows].copy(), beams[rows].copy(), first, unit, planar)
+
+
+def _open_sky(ranges: np.ndarray, beams: np.ndarray, horizon: float) -> None:
+    """Fill in the rising beams that had no return, as far as half the sensor's longest range.
+
+    A beam was sent where its row and its column have others. It does not count if it fell, since
+    a wet floor returns nothing; if it was steep, as in an optical frame; or under a roof.
+    """
+    is_hit = beams > 0
+    wide = np.flatnonzero(is_hit.sum(axis=1) > _COLUMNS // 10)
+    if not len(wide):
+        return
+    sky = slice(
+        round((1 + math.sin(min(horizon, math.pi / 2))) * _ROWS / 2), min(wide[-1], _ROWS * 3 // 4)
+    )
+    rows = np.bitwise_or.reduce(beams[sky], axis=1, keepdims=True) & _ROW_BITS
+    columns = np.bitwise_or.reduce(beams, axis=0) >> _STRIPES << _STRIPES
+    is_roofed = np.logical_or.accumulate(is_hit[::-1])[::-1]
+    is_open = ~is_roofed[sky] & (rows > 0) & (columns > 0)
+    ranges[sky][is_open] = ranges[is_hit].max() // 2
+    beams[sky][is_open] = (rows | columns)[is_open]
 
 
 def seen_through(images: RangeImages, points: np.ndarray, T_frame_points: np.ndarray) -> np.ndarray:
@@ -66,11 +96,13 @@ def seen_through(images: RangeImages, points: np.ndarray, T_frame_points: np.nda
 
 
 def votes(images: RangeImages, rows: np.ndarray) -> np.ndarray:
-    """(N, 2): how many images MET each point, and how many sent a beam right THROUGH it.
+    """What the images say of float32 rows that begin with x y z. A hidden point gets no vote.
 
-    `rows` are float32 and begin with x y z. An image to which a point was hidden says neither.
+    A point is MET by beams that end at about its range, or PASSED by the beams on all sides of it.
+    THROUGH counts the passes so close that they would have hit a thin thing. SOLID is 1 if some
+    image shows that it is none.
     """
-    counts = np.zeros((len(rows), 2), np.uint16)
+    counts = np.zeros((len(rows), 4), np.uint16)
     for image, pose in zip(images.images, images.poses, strict=True):
         _vote(*image[:4], _flattened(pose, image.planar), images.voxel, rows, counts)
     return counts
@@ -109,9 +141,20 @@ def _stripes(x: float, y: float, z: float) -> tuple[int, int, float]:
 
 
 @inline
+def _nearest(ranges: np.ndarray, top: int, bottom: int, left: int, right: int) -> int:
+    """The least range in these rows and columns, the last included; 0 if they have no return."""
+    least = _NO_RETURN
+    for row in range(max(top, 0), min(bottom + 1, len(ranges))):
+        for column in range(left, right + 1):
+            least = min(least, ranges[row, column - _COLUMNS if column >= _COLUMNS else column])
+    return 0 if least == _NO_RETURN else least
+
+
+@inline
 def _range_at(ranges: np.ndarray, first_row: int, row: int, column: int) -> int:
-    row = row // _STRIPES - first_row
-    return ranges[row, column // _STRIPES] if 0 <= row < len(ranges) else 0
+    """The least range in or beside the pixel of a stripe."""
+    i, j = row // _STRIPES - first_row, column // _STRIPES
+    return _nearest(ranges, i - 1, i + 1, j - 1, j + 1)
 
 
 @kernel
@@ -144,6 +187,21 @@ def _count_through(
         counts[at] += beyond > _MARGIN_SHARE * distance + _MARGIN * voxel
 
 
+@inline
+def _is_solid(ranges: np.ndarray, i: int, j: int, own: float, margin: float, voxel: float) -> bool:
+    """Whether an upright surface at this range fills the pixels all round. In the image's unit."""
+    gap = min(1 + int(voxel / (own * _STRIPE * _STRIPES)), 4)  # pixels between downsampled beams
+    above = _nearest(ranges, i + 1, i + gap, j - 1, j + 1)
+    below = _nearest(ranges, i - gap, i - 1, j - 1, j + 1)
+    # Its width is taken above, since the floor lies on both sides of a post's foot.
+    return (
+        abs(above - below) < _LEAN * own + voxel / 2
+        and abs(above - own) < margin
+        and abs(_nearest(ranges, i + 1, i + gap, j - gap - 1, j - 2) - own) < margin
+        and abs(_nearest(ranges, i + 1, i + gap, j + 2, j + gap + 1) - own) < margin
+    )
+
+
 @kernel
 def _vote(
     ranges: np.ndarray,
@@ -157,21 +215,28 @@ def _vote(
 ) -> None:
     for at in range(len(rows)):
         x, y, z = _seen_from(pose, rows[at, 0], rows[at, 1], rows[at, 2])
-        if not x * x + y * y + z * z < (OVERLAP * voxel) ** 2:
-            continue
         row, column, distance = _stripes(x, y, z)
-        nearest = unit * _range_at(ranges, first_row, row, column)
-        margin = _MARGIN_SHARE * distance + _MARGIN * voxel
-        if nearest == 0 or nearest < distance - margin:
+        i, j = row // _STRIPES - first_row, column // _STRIPES
+        if not 0 <= i < len(ranges):
             continue
-        if nearest <= distance + margin:
+        margin, own = (_MARGIN_SHARE * distance + _MARGIN * voxel) / unit, distance / unit
+        # The stripes with a beam, and the point's. Where no beam lies to one side, look next door.
+        across, along = np.int64(beams[i, j]) & _ROW_BITS, np.int64(beams[i, j]) >> _STRIPES
+        u, v = row % _STRIPES, column % _STRIPES
+        top, bottom = i - (across & (2 << u) - 1 == 0), i + (across >> u == 0)
+        left, right = j - (along & (2 << v) - 1 == 0), j + (along >> v == 0)
+        beyond = _nearest(ranges, top, bottom, left, right) - own
+        if beyond > margin:
+            slack = min(int(_GRAZE * voxel / (_STRIPE * distance)), _STRIPES)
+            near = (2 << 2 * slack) - 1
+            counts[at, PASSED] += 1
+            counts[at, THROUGH] += (near << u >> slack) & across != 0 and (
+                near << v >> slack
+            ) & along != 0
+        elif beyond > -margin or abs(_nearest(ranges, i - 1, i + 1, j - 1, j + 1) - own) < margin:
             counts[at, MET] += 1
-            continue
-        slack = min(int(_GRAZE * voxel / (_STRIPE * distance)), _STRIPES)
-        near, bits = (2 << 2 * slack) - 1, beams[row // _STRIPES - first_row, column // _STRIPES]
-        in_rows = (near << row % _STRIPES >> slack) & bits & (1 << _STRIPES) - 1
-        in_columns = (near << column % _STRIPES >> slack) & bits >> _STRIPES
-        counts[at, THROUGH] += in_rows != 0 and in_columns != 0
+            if not counts[at, SOLID]:
+                counts[at, SOLID] = _is_solid(ranges, i, j, own, margin, voxel / unit)
 
 
 @kernel

@@ -55,7 +55,7 @@ class SubmapCollection:
         pose = self.correction() @ translation(submap.origin)
         return replace(
             self,
-            contents=self.contents | {len(self.anchors): submap.contents},
+            contents=self.contents | {len(self.anchors): submap.contents.compressed()},
             anchors=(*self.anchors, submap.anchor),
             origins=np.vstack([self.origins, submap.origin]),
             poses=np.concatenate([self.poses, [pose]]),

@@ -1,5 +1,6 @@
 """Submaps: stretches of the map that are short enough to be rigid, and move as one."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from mbga_ros.mapping.maps.keyframes import Keyframe, is_due, keyframe_of, thinned
 from mbga_ros.mapping.maps.lengths import ARM, SUBMAP
+from mbga_ros.mapping.maps.occupancy.patches import Patch, merged
+from mbga_ros.mapping.maps.occupancy.tracing import Tracer
 from mbga_ros.mapping.maps.voxels import VoxelGrid, fuse, rows_of, shifted
 from mbga_ros.mapping.records import PlacedScan
 
@@ -17,6 +20,8 @@ _SMEAR, _BAD_SMEAR, _YOUNG_SCANS = 3.0, 25.0, 10
 # A robot that stops after some travel should not have to drive on for its loop to close.
 _PAUSE_SECONDS, _LEAST_TRAVEL = 2.0, SUBMAP / 4
 _IN_PLANE = np.array([1, 1, 0, 0, 0, 1])
+
+_log = logging.getLogger(__name__)
 
 
 def translation(shift: np.ndarray) -> np.ndarray:
@@ -32,6 +37,7 @@ class Contents:
 
     rows: np.ndarray
     keyframes: tuple[Keyframe, ...] = ()
+    patches: tuple[Patch, ...] = ()
 
     def merged(self, guest: "Contents", T_host_guest: np.ndarray, voxel: float) -> "Contents":
         """With the guest's voxels averaged in, and its evidence beside this one's."""
@@ -39,7 +45,17 @@ class Contents:
         grid.add(self.rows, np.eye(4))
         grid.add(guest.rows, T_host_guest)
         keyframes = self.keyframes + tuple(each.moved(T_host_guest) for each in guest.keyframes)
-        return Contents(grid.rows.copy(), thinned(keyframes, voxel))
+        patches = tuple(each.moved(T_host_guest) for each in guest.patches)
+        try:
+            patches = merged(self.patches, patches)
+        except Exception:  # kept apart, they only cost memory
+            _log.exception("Two parts of the grid could not be merged.")
+            patches = self.patches + patches
+        return Contents(grid.rows.copy(), thinned(keyframes, voxel), patches)
+
+    def compressed(self) -> "Contents":
+        """As it is kept for good."""
+        return replace(self, patches=tuple(each.compressed() for each in self.patches))
 
     def coarsened(self, voxel: float) -> "Contents":
         """With one row for each of these larger voxels."""
@@ -59,8 +75,8 @@ class Submap:
 class OpenSubmap:
     """The submap that scans are being added to."""
 
-    def __init__(self, voxel: float, planar: bool) -> None:
-        self.voxel, self._planar = voxel, planar
+    def __init__(self, voxel: float, planar: bool, tracer: Tracer) -> None:
+        self.voxel, self._planar, self.tracer = voxel, planar, tracer
         self._grid = VoxelGrid(voxel, 0)
         self._origin = np.zeros(3)
         self._pause_start = 0.0
@@ -68,6 +84,7 @@ class OpenSubmap:
 
     def clear(self) -> None:
         self._grid.clear()
+        self.tracer.clear()
         self._members: list[int] = []
         self._keyframes: tuple[Keyframe, ...] = ()  # in the odometry frame
         self._last_keyframes: dict[str, PlacedScan] = {}  # by sensor
@@ -109,7 +126,9 @@ class OpenSubmap:
         """Take in a scan that has points; `row` is its place in the trajectory log."""
         if not (scan.parked and self):
             self._fuse(scan, row)
-        if is_due(self._last_keyframes.get(scan.sensor), scan, self.voxel):
+        is_keyframe = is_due(self._last_keyframes.get(scan.sensor), scan, self.voxel)
+        self.tracer.add(scan, is_keyframe)
+        if is_keyframe:
             self._last_keyframes[scan.sensor] = scan
             keyframe = keyframe_of(scan, self.voxel, self._planar)
             self._keyframes = thinned((*self._keyframes, keyframe), self.voxel)
@@ -139,7 +158,8 @@ class OpenSubmap:
     def _contents(self, origin: np.ndarray) -> Contents:
         T_submap_odom = translation(-origin)
         keyframes = tuple(each.moved(T_submap_odom) for each in self._keyframes)
-        return Contents(shifted(self._grid.rows, self._origin - origin), keyframes)
+        patches = tuple(each.moved(T_submap_odom) for each in self.tracer.patches())
+        return Contents(shifted(self._grid.rows, self._origin - origin), keyframes, patches)
 
     def _snapped(self, position: np.ndarray) -> np.ndarray:
         return np.round(position / self.voxel) * self.voxel

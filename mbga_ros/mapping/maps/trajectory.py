@@ -19,6 +19,7 @@ STEP = np.dtype(
         ("stamp", np.float64),
         ("pose", np.float64, (4, 4)),
         ("covariance", np.float32, (6, 6)),
+        ("wheels", np.float64, (3, 4)),  # NaN if there are none
         ("fit", np.float64),
         ("seconds", np.float64),
         ("listed", bool),
@@ -30,6 +31,8 @@ STEP = np.dtype(
 
 _DRIFT = 0.1  # voxels over a submap's length: the least that any odometry is taken to drift
 _LEAST_STEP = 1e-4  # of a submap's length; keeps a parked stretch's covariance invertible
+_WILDEST = 10 * SUBMAP  # voxels; a step that is less sure says no less, and would ruin the sums
+_ROUNDING = 1e-5  # of a float32 variance: a smaller pivot is noise, and would blow the factor up
 _BENDS = 6  # Gauss-Newton rounds; a correction of 30 degrees needs four
 _MET = 1e-4  # voxels
 
@@ -37,7 +40,8 @@ _MET = 1e-4  # voxels
 def step_of(scan: PlacedScan) -> tuple:
     """A scan's record, as a row of `STEP`."""
     flags = scan.listed, scan.degenerate, scan.lost
-    return scan.stamp, scan.pose, scan.covariance, scan.fit, scan.seconds, *flags
+    wheels = np.nan if scan.wheels is None else scan.wheels[:3]
+    return scan.stamp, scan.pose, scan.covariance, wheels, scan.fit, scan.seconds, *flags
 
 
 class TrajectoryLog:
@@ -66,7 +70,11 @@ class Stretch:
         self._scale = twist_scale(ARM * voxel) / voxel
         free = np.array([0.0, 0, 1, 1, 1, 0]) if planar else np.ones(6)
         floor = (_DRIFT / self._scale) ** 2
-        self._roots = _roots(self._poses, steps["covariance"].copy(), free, floor, SUBMAP * voxel)
+        covariances = steps["covariance"].copy()
+        sigmas = np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2))) * np.roll(self._scale, 3)
+        shrink = _WILDEST / np.maximum(sigmas, _WILDEST)
+        covariances *= shrink[:, None] * shrink[:, :, None]
+        self._roots = _roots(self._poses, covariances, free, floor, SUBMAP * voxel)
 
     def covariance(self, pivot: np.ndarray) -> np.ndarray:
         """Of the last pose if the first is held, as a twist about `pivot` in the odometry frame."""
@@ -113,11 +121,11 @@ def _roots(
         root = roots[step]
         for a in range(6):
             for b in range(a + 1):
-                rest = covariances[step, (a + 3) % 6, (b + 3) % 6] * free[a] * free[b]
+                rest = own = covariances[step, (a + 3) % 6, (b + 3) % 6] * free[a] * free[b]
                 for k in range(b):
                     rest -= root[a, k] * root[b, k]
                 if a == b:
-                    root[a, a] = math.sqrt(max(rest, 0.0) + share * floor[a])
+                    root[a, a] = math.sqrt(max(rest, _ROUNDING * own) + share * floor[a])
                 else:
                     root[a, b] = rest / root[b, b]
     return roots

@@ -40,6 +40,7 @@ class DownsampledScan:
     returns: int  # the points that were in range
     resolution: Resolution
     is_off_beat: bool = False  # its stamp may be wrong, relative to the last scan's
+    clear: np.ndarray | None = None  # as in Scan
 
     @property
     def timed(self) -> bool:
@@ -116,6 +117,7 @@ def downsample(
         radius=math.sqrt(squared[len(squared) // 2]),
         returns=int(counts.sum()),
         resolution=resolution,
+        clear=scan.clear,
     )
 
 

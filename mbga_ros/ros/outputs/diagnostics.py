@@ -1,4 +1,4 @@
-"""`/diagnostics`: a status for each sensor, one for tracking and one for the outputs."""
+"""`/diagnostics`: a status for each sensor, and for tracking, the map and the outputs."""
 
 import logging
 import time
@@ -9,8 +9,11 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from std_msgs.msg import Header
 
+from mbga_ros.mapping.records import BAD, CHECK, GOOD
+from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.sensor_input import TRANSPORT_CURE, SensorInput
+from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.saver import Saver
 from mbga_ros.ros.outputs.sending import send
@@ -24,7 +27,7 @@ _STUCK = 10.0  # seconds on one scan, far beyond the largest
 
 _log = logging.getLogger(__name__)
 
-Verdict = tuple[bytes, str]
+Condition = tuple[bytes, str]
 
 
 class Diagnostics:
@@ -38,9 +41,10 @@ class Diagnostics:
         tf: TfOutput,
         maps: MapOutput,
         saver: Saver,
+        judge: MapJudge,
     ) -> None:
         self._node, self._inputs, self._worker = node, inputs, worker
-        self._tf, self._maps, self._saver = tf, maps, saver
+        self._tf, self._maps, self._saver, self._judge = tf, maps, saver, judge
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._throttle = Throttle(_log)
         self._now = node.get_clock().now()
@@ -50,7 +54,7 @@ class Diagnostics:
         """Publish every status, and log what only a silence can show."""
         before, self._now = self._now, self._node.get_clock().now()
         self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
-        statuses = [*map(self._sensor, self._inputs), self._tracking(), self._output()]
+        statuses = [*map(self._sensor, self._inputs), self._tracking(), self._map(), self._output()]
         header = Header(stamp=self._now.to_msg())
         send(self._publisher, DiagnosticArray(header=header, status=statuses))
 
@@ -79,7 +83,7 @@ class Diagnostics:
                 values["mount_sigma_deg"] = " ".join(f"{e:.3f}" for e in np.degrees(sigma[3:]))
         return self._status(sensor.topic, self._judge_sensor(sensor), values)
 
-    def _judge_sensor(self, sensor: SensorInput) -> Verdict:
+    def _judge_sensor(self, sensor: SensorInput) -> Condition:
         health, recently = sensor.health, time.monotonic() - _RECENT
         if health.is_silent:
             if self._is_clock_stopped and health.received:
@@ -109,7 +113,7 @@ class Diagnostics:
             values["degenerate"], values["lost"] = bool(estimate.degenerate), bool(estimate.lost)
         return self._status("tracking", self._judge_tracking(), values)
 
-    def _judge_tracking(self) -> Verdict:
+    def _judge_tracking(self) -> Condition:
         estimate, busy_since = self._worker.session.newest, self._worker.busy_since
         if self._worker.failure:
             return ERROR, f"Mapping has failed: {self._worker.failure}"
@@ -134,22 +138,30 @@ class Diagnostics:
             return WARN, "Degenerate: the scans leave a direction free"
         return OK, "Tracking"
 
+    def _map(self) -> DiagnosticStatus:
+        if (verdict := self._judge.verdict) is None:
+            return self._status("map", (OK, "Not judged yet"), {"verdict": ""})
+        level = {GOOD: OK, CHECK: WARN, BAD: ERROR}[verdict.grade]
+        text = " ".join([HEADLINES[verdict.grade], *verdict.reasons])
+        values = {"verdict": verdict.grade, "notes": " ".join(verdict.notes)}
+        return self._status("map", (level, text), values)
+
     def _output(self) -> DiagnosticStatus:
         problem = self._saver.problem
-        verdict = (ERROR, f"The map was not saved: {problem}") if problem else (OK, "No problem")
+        condition = (ERROR, f"The map was not saved: {problem}") if problem else (OK, "No problem")
         values = {
             "saves": self._saver.saves,
             "maps_published": self._maps.map.built,
             "paths_published": self._maps.path.built,
         }
-        return self._status("output", verdict, values)
+        return self._status("output", condition, values)
 
-    def _status(self, subject: str, verdict: Verdict, values: dict) -> DiagnosticStatus:
+    def _status(self, subject: str, condition: Condition, values: dict) -> DiagnosticStatus:
         node = self._node.get_fully_qualified_name()
         return DiagnosticStatus(
-            level=verdict[0],
+            level=condition[0],
             name=f"{node.lstrip('/')}: {subject}",
-            message=verdict[1],
+            message=condition[1],
             hardware_id=node,
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )

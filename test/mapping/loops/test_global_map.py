@@ -12,6 +12,7 @@ from mbga_ros.mapping import global_map as global_map_module
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.pose_graph import PoseGraph
+from mbga_ros.mapping.maps.voxels import fuse
 from mbga_ros.mapping.records import PlacedScan
 from mbga_ros.simulation import metrics, scenarios
 from mbga_ros.simulation.run import EPOCH
@@ -36,6 +37,11 @@ def fed(office, scans, background=False):
     for scan in scans:
         global_map.add(scan)
     return global_map
+
+
+def fused(snapshot):
+    """The number of voxels before cleaning, which depends on the keyframes that merges kept."""
+    return len(fuse([(contents.rows, at) for contents, at in snapshot.parts], snapshot.voxel))
 
 
 def voxels(cloud, side):
@@ -180,7 +186,7 @@ def test_in_the_background_scans_go_on_while_the_worker_is_busy(office, monkeypa
     assert office.ate(global_map.snapshot()) < 0.03
     assert np.linalg.norm(global_map.correction - np.eye(4)) > 0.1
     assert np.array_equal(before.trajectory().poses, plain.trajectory().poses)
-    assert len(before.cloud().points) == pytest.approx(len(plain.cloud().points), abs=3)
+    assert fused(before) == pytest.approx(fused(plain), abs=3)
     global_map.close()
 
 
@@ -285,6 +291,6 @@ def test_the_output_voxel_only_coarsens_the_cloud(office, output_voxel):
     global_map.refine()
     snapshot, plain = global_map.snapshot(), office.mapped(scans)
     assert np.array_equal(snapshot.trajectory().poses, plain.trajectory().poses)
-    assert snapshot.voxel == max(output_voxel, office.voxel)
-    expected = voxels(plain.cloud(), snapshot.voxel)
+    assert snapshot.resolution == max(output_voxel, office.voxel)
+    expected = voxels(plain.cloud(), snapshot.resolution)
     assert len(snapshot.cloud().points) == pytest.approx(expected, rel=0.02)

@@ -12,6 +12,7 @@ from mbga_ros.mapping.loops.place_recognition import Belief, recognise
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.shapes import shape_of
 from mbga_ros.mapping.maps.keyframes import images_of
+from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, Tracer
 from mbga_ros.mapping.maps.range_images import seen_through
 from mbga_ros.mapping.maps.submaps import OpenSubmap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch, TrajectoryLog
@@ -39,7 +40,7 @@ def steps_of(scans):
 
 def shape_from(scans, voxel, planar, T_odom_world):
     """The shape of some scans in another odometry frame, and its T_world_submap."""
-    submap = OpenSubmap(voxel, planar)
+    submap = OpenSubmap(voxel, planar, Tracer(NO_GRID, planar))
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
         submap.add(scan, row)

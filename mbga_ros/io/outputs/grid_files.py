@@ -1,0 +1,27 @@
+"""map.yaml and map.pgm: the occupancy grid, as Nav2's map_server loads it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mbga_ros.io.atomic import write_atomically
+from mbga_ros.mapping.records import FREE, OCCUPIED, Grid
+
+IMAGE, DESCRIPTION = "map.pgm", "map.yaml"
+
+
+def write_grid(folder: Path, grid: Grid) -> None:
+    """Write both files, with the greys of Nav2's own saver."""
+    cells = grid.cells[::-1]  # an image's first row is the greatest y
+    greys = np.full(cells.shape, 205, np.uint8)
+    greys[cells == FREE], greys[cells == OCCUPIED] = 254, 0
+    write_atomically(folder / IMAGE, b"P5\n%d %d\n255\n" % cells.shape[::-1] + greys.tobytes())
+    resolution, x, y = (
+        np.format_float_positional(value, 9, trim="0") for value in (grid.resolution, *grid.origin)
+    )
+    # Grey 205 stands for 0.19608, so with the usual free_thresh of 0.25 unknown would load as free.
+    text = (
+        f"image: {IMAGE}\nmode: trinary\nresolution: {resolution}\norigin: [{x}, {y}, 0.0]\n"
+        "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n"
+    )
+    write_atomically(folder / DESCRIPTION, text)

@@ -1,0 +1,84 @@
+"""Which points were not there to stay: people, vehicles, dust and stray returns."""
+
+import numpy as np
+
+from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.poses import inverse, transformed
+from mbga_ros.mapping.maps.lengths import ARM, REACH, SUBMAP
+from mbga_ros.mapping.maps.range_images import MET, PASSED, SOLID, THROUGH, RangeImages, votes
+
+_JURY = 24  # images that vote on a point, so that the cost follows the map's size and not the run's
+_LINGER = 4  # a thing may have gone even if it was met so many times as often as it was passed
+_COMPANY, _COMPANY_SHARE = 8.0, 0.25  # voxels; and how much of what was passed there likely went
+_ESCORTS, _ESCORT_SHARE = 8, 0.5  # earlier images that are asked, and those that must agree
+
+
+def has_gone(images: RangeImages, points: np.ndarray) -> np.ndarray:
+    """For float32 rows that begin with x y z, whether beams show that they are empty space.
+
+    Beams also pass on both sides of a post or a wire. So a pass counts only if it was very close,
+    or the thing was seen to be solid, or much around it has gone.
+    """
+    counts = all_votes(images, points)
+    is_suspect = _LINGER * counts[:, PASSED] > counts[:, MET]
+    gone = (counts[:, THROUGH] > 2 * counts[:, MET]) | (is_suspect & (counts[:, SOLID] > 0))
+    likely = gone | (counts[:, THROUGH] > counts[:, MET])
+    suspects = np.flatnonzero(is_suspect)
+    cells = np.unique(cell_keys(points[suspects], _COMPANY * images.voxel), return_inverse=True)[1]
+    went = np.bincount(cells, likely[suspects])
+    is_much = (went >= _COMPANY_SHARE * np.bincount(cells)) & (went > _COMPANY)  # more than a line
+    gone[suspects] |= is_much[cells]
+    return gone
+
+
+def keeps_pace(images: RangeImages, points: np.ndarray, newest: np.ndarray) -> np.ndarray:
+    """Whether rows belong to something that is still travelling with the robot.
+
+    No beam has gone through it yet. But earlier images met something at the same place beside the
+    sensor, and that has gone. `newest` lists one sensor's last images, in order.
+    """
+    result = np.zeros(len(points), bool)
+    if len(newest) < 2 * _ESCORTS:
+        return result
+    last = images.among(newest[-1:])
+    away = points[:, :3] - last.viewpoints[0].astype(np.float32)
+    near = np.flatnonzero(np.einsum("ij,ij->i", away, away) < (SUBMAP * images.voxel) ** 2)
+    beside = transformed(last.poses[0], points[near, :3]).astype(np.float32)
+    agreed = np.zeros(len(near), int)
+    earlier = newest[np.arange(_ESCORTS) * len(newest) // (2 * _ESCORTS)]
+    for asked, index in enumerate(earlier):
+        open_ = np.flatnonzero(asked - agreed <= (1 - _ESCORT_SHARE) * _ESCORTS)
+        then = transformed(inverse(images.poses[index]), beside[open_]).astype(np.float32)
+        is_met = votes(images.among(np.array([index])), then)[:, MET] > 0
+        agreed[open_[is_met]] += has_gone(images, then[is_met])
+    result[near] = agreed >= _ESCORT_SHARE * _ESCORTS
+    return result
+
+
+def cell_keys(points: np.ndarray, side: float) -> np.ndarray:
+    """A number for the cube that each row lies in."""
+    x, y, z = (np.floor(points[:, axis] / side).astype(np.int64) for axis in range(3))
+    return (x << 42) + (y << 21) + z
+
+
+def all_votes(images: RangeImages, points: np.ndarray) -> np.ndarray:
+    """`votes` on a map of any size, block by block, by the images that were taken near each."""
+    counts = np.zeros((len(points), 4), np.uint16)
+    if not len(points):
+        return counts
+    side, viewpoints = ARM * images.voxel, images.viewpoints
+    keys = cell_keys(points, side)
+    order = np.argsort(keys, kind="stable")
+    blocks = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+    def vote_on(block: int) -> None:
+        chosen = blocks[block]
+        away = viewpoints - (np.floor(points[chosen[0], :3] / side) + 0.5) * side
+        near = np.flatnonzero(np.einsum("ij,ij->i", away, away) < (REACH * images.voxel) ** 2)
+        if len(near) > _JURY:
+            near = near[np.arange(_JURY) * len(near) // _JURY]
+        if len(near):
+            counts[chosen] = votes(images.among(near), points[chosen])
+
+    in_parallel(vote_on, len(blocks))
+    return counts

@@ -1,0 +1,124 @@
+"""Patches: the counts of hits and passes that a submap keeps for the grid, one for each level."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.poses import inverse, transformed
+
+# The layers of a patch's counts. A cell counts once a scan, as a hit or else as a pass.
+HITS, PASSES, MARK = 0, 1, 2
+OVERFLOWN, DRIVEN = 1, 2  # marks: beams went over it, which clears nothing; the robot was there
+FULL = 255  # a count that gets here halves both
+ENOUGH = 2  # scans, so that one stray return shows nothing
+LEVEL = 0.75  # metres of height that one patch spans, each way
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Its frame has the corner of cell (0, 0) at the origin, and that on the floor."""
+
+    pose: np.ndarray  # T_submap_patch
+    cell: float
+    shape: tuple[int, int]  # cells along y and x
+    stored: np.ndarray | bytes  # the counts, compressed once the submap is finished
+    returns: np.ndarray  # (N, 5) float32: for each hit cell a typical x y z, its row and column
+    track: np.ndarray  # (K, 3) where the base was, about every metre
+    up: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        """(3, rows, columns) uint8."""
+        if isinstance(self.stored, bytes):
+            return np.frombuffer(zlib.decompress(self.stored), np.uint8).reshape(3, *self.shape)
+        return self.stored
+
+    def compressed(self) -> "Patch":
+        if isinstance(self.stored, bytes):
+            return self
+        packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
+        return replace(self, stored=packer.compress(self.stored.data) + packer.flush())
+
+    def moved(self, pose: np.ndarray) -> "Patch":
+        return replace(self, pose=pose @ self.pose)
+
+    def bounds(self, pose: np.ndarray) -> np.ndarray:
+        """(2, 2): the least and the greatest x y that it covers under `pose`."""
+        corners = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 0)])
+        corners = transformed(pose, corners * (self.shape[1], self.shape[0], 0) * self.cell)
+        return np.array([corners[:, :2].min(axis=0), corners[:, :2].max(axis=0)])
+
+
+def lattice_map(pose: np.ndarray, source: float, target: float, corner: np.ndarray) -> np.ndarray:
+    """(2, 3): from a target's column and row to a source's, whose frame lies at `pose`.
+
+    `source` and `target` are the cells' sides, and the target begins at the cell `corner`.
+    """
+    turn = np.linalg.inv(pose[:2, :2]) / source
+    return np.column_stack([turn * target, turn @ ((corner + 0.5) * target - pose[:2, 3])])
+
+
+@kernel
+def accumulate(
+    counts: np.ndarray, mapping: np.ndarray, sums: np.ndarray, window: np.ndarray
+) -> None:
+    """Add to each cell of `sums` within `window`, (2, 2) x y, the counts that `mapping` finds."""
+    for row in range(window[0, 1], window[1, 1]):
+        for column in range(window[0, 0], window[1, 0]):
+            x = mapping[0, 0] * column + mapping[0, 1] * row + mapping[0, 2]
+            y = mapping[1, 0] * column + mapping[1, 1] * row + mapping[1, 2]
+            if 0 <= x < counts.shape[2] and 0 <= y < counts.shape[1]:
+                i, j = int(y), int(x)
+                hits, passes, mark = counts[HITS, i, j], counts[PASSES, i, j], counts[MARK, i, j]
+                if hits | passes | mark:
+                    all_hits = np.int64(hits) + np.int64(sums[HITS, row, column])
+                    all_passes = np.int64(passes) + np.int64(sums[PASSES, row, column])
+                    halved = int(max(all_hits, all_passes) >= FULL)
+                    sums[HITS, row, column] = all_hits >> halved
+                    sums[PASSES, row, column] = all_passes >> halved
+                    sums[MARK, row, column] |= mark
+
+
+def merged(hosts: Sequence[Patch], guests: Sequence[Patch]) -> tuple[Patch, ...]:
+    """Each guest is added to a host on its level, so that memory follows the area covered."""
+    patches = list(hosts)
+    for guest in guests:
+        for index, host in enumerate(patches):
+            T_host_guest = inverse(host.pose) @ guest.pose
+            track = transformed(T_host_guest, guest.track)
+            if abs(host.up @ (track.mean(axis=0) - host.track.mean(axis=0))) < LEVEL:
+                patches[index] = _sum(host, guest, T_host_guest).compressed()
+                break
+        else:
+            patches.append(guest)
+    return tuple(patches)
+
+
+def _sum(host: Patch, guest: Patch, T_host_guest: np.ndarray) -> Patch:
+    cell = host.cell
+    bounds = np.vstack([host.bounds(np.eye(4)), guest.bounds(T_host_guest)]) / cell
+    low, high = (np.round(each).astype(np.int64) for each in (bounds.min(0), bounds.max(0)))
+    columns, rows = high - low
+    sums, shift = np.zeros((3, rows, columns), np.uint8), np.eye(4)
+    shift[:2, 3] = -low * cell
+    returns, tracks = [], []
+    for patch, pose in ((guest, shift @ T_host_guest), (host, shift)):
+        counts = patch.counts.copy()
+        mapping = lattice_map(pose, cell, cell, np.zeros(2))
+        accumulate(counts, mapping, sums, np.array([(0, 0), high - low]))
+        i, j = patch.returns[:, 3:].astype(np.intp).T
+        centres = transformed(pose, np.column_stack([j + 0.5, i + 0.5, 0 * i]) * cell)
+        cells = (centres[:, 1::-1] // cell).clip(0, (rows - 1, columns - 1))
+        returns.append(np.c_[transformed(pose, patch.returns[:, :3]), cells, counts[HITS, i, j]])
+        tracks.append(transformed(pose, patch.track))
+    # Where both have a return, that of the one which hit more often stands for the cell.
+    both = np.vstack(returns)
+    both = both[np.argsort(-both[:, 5], kind="stable")]
+    both = both[np.unique(both[:, 3] * columns + both[:, 4], return_index=True)[1], :5]
+    track = np.vstack(tracks)
+    track = track[np.unique(track.round(), axis=0, return_index=True)[1]]
+    pose, shape = host.pose @ inverse(shift), (int(rows), int(columns))
+    return Patch(pose, cell, shape, sums, both.astype(np.float32), track, host.up)
