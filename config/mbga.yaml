@@ -20,6 +20,12 @@
     base_frame: ""
     # False is for feeding a filter: publish no TF, and do not predict from odom -> base.
     publish_tf: true
+    # The time by which map -> odom is dated ahead, so that Nav2 can look up the present.
+    transform_lead: 0.2
+
+    # --- Lifecycle
+    # False: the node waits for a lifecycle manager.
+    autostart: true
 
     # --- Mapping
     # How many scans are aligned jointly, 1 to 32.

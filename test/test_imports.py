@@ -22,6 +22,7 @@ LEVELS = {
 }
 ROS = {
     "rclpy",
+    "bond",
     "tf2_ros",
     "sensor_msgs_py",
     "launch",

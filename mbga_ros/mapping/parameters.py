@@ -179,6 +179,13 @@ class Parameters:
         "Odometry input, for wheels that are not on TF. Empty: a bag's only one in the odom frame "
         "if TF has no wheels; the node takes none. none: no topic.",
     )
+    transform_lead: float = _define(
+        0.2,
+        "Seconds by which map -> odom is dated ahead, so that Nav2 can look up the present.",
+        limits=(0.0, 10.0),
+        live=True,
+    )
+    autostart: bool = _define(True, "False: the node waits for a lifecycle manager.")
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():

@@ -1,19 +1,20 @@
-"""The node: its parts, and the timers that keep them going."""
+"""The node: its parts, the timers that keep them going, and its lifecycle's steps."""
 
 import logging
 
 from rclpy.clock import Clock, ClockType, JumpThreshold
 from rclpy.duration import Duration
-from rclpy.node import Node
 from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.config.extrinsics import read_extrinsics
+from mbga_ros.io.outputs.run_files import prepare_folder
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
+from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.diagnostics import Diagnostics
 from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
@@ -34,7 +35,7 @@ _STOP_TIMEOUT = 30.0  # seconds for the worker to align what is queued
 _log = logging.getLogger(__name__)
 
 
-class MbgaNode(Node):
+class MbgaNode(ManagedNode):
     """Scans in; poses, TF and a map out. Raises MbgaError if its parameters cannot be used."""
 
     def __init__(self) -> None:
@@ -67,7 +68,7 @@ class MbgaNode(Node):
 
         # On the steady clock, so that the node stays alert while a bag is paused.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(_TF_PERIOD, tf.repeat, clock=steady)
+        self.create_timer(_TF_PERIOD, lambda: tf.repeat() if self.is_active else None, clock=steady)
         self.create_timer(_UPKEEP_PERIOD, self._keep_up, clock=steady)
         self.create_timer(_DIAGNOSTICS_PERIOD, self._report, clock=steady)
         self._clock_watch = self.get_clock().create_jump_callback(
@@ -75,9 +76,34 @@ class MbgaNode(Node):
             post_callback=lambda jump: worker.order(worker.follow_clock_back),
         )
         self._odometry.match()
+        self.begin(parameters.autostart)
+
+    def configure(self) -> None:
+        """Fails if `output_dir` can no longer be written to."""
+        if folder := self._settings.current.output_dir:
+            prepare_folder(folder)
+
+    def activate(self) -> None:
+        """Subscribe to the scans."""
         for each in self._inputs:
-            each.start(worker.deliver)
+            each.start(self._worker.deliver)
         _log.info("Listening to %s.", ", ".join(each.topic for each in self._inputs))
+
+    def deactivate(self) -> None:
+        """Unsubscribe, and align what is queued."""
+        for each in self._inputs:
+            each.stop()
+        self._worker.run(lambda: None)
+        _log.info("Inactive: no scans are taken, and the map is kept.")
+
+    def clean_up(self) -> None:
+        """Begin a new run, unless the old one cannot be saved."""
+        self._save()
+        self._worker.run(self._worker.discard)
+
+    def shut_down(self) -> None:
+        """Save. The process stays until a signal, as Nav2's do."""
+        self._save()
 
     @property
     def has_failed(self) -> bool:
@@ -110,6 +136,10 @@ class MbgaNode(Node):
                 raise MbgaError(f"two of the inputs are both {sensor.topic}; name it once")
         return list(inputs.values())
 
+    def _save(self) -> None:
+        if self._saver.is_worth_saving(self._worker.session):
+            self._worker.run(self._worker.save).result()
+
     def _report(self) -> None:
         session = self._worker.session
         if session.poses >= _POSES_BEFORE_ADVICE:
@@ -117,10 +147,10 @@ class MbgaNode(Node):
         self._diagnostics.publish()
 
     def _keep_up(self) -> None:
-        for each in self._inputs:
+        for each in self._inputs if self.is_active else ():
             each.match()
         self._odometry.match()
-        self._maps.refresh()
+        self._maps.refresh(self.is_active)
         self._judge.refresh()
         if self._saver.claim_interval(self._worker.session):
             self._worker.order(self._worker.save)

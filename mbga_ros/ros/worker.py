@@ -1,13 +1,14 @@
 """The thread that aligns: it takes scans from the inbox, and publishes what the mapper says."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from mbga_ros.errors import ScanError
+from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
 from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.inbox import Arrival, Inbox
@@ -21,6 +22,7 @@ from mbga_ros.ros.settings import Settings
 Result = TypeVar("Result")
 
 _OVERLOAD_CURE = "the node cannot keep up. Raise voxel_size, or lower max_range or the scan rate"
+_ALIVE_POLL = 0.1  # seconds between looks at whether a job can still come to be run
 
 _log = logging.getLogger(__name__)
 
@@ -66,6 +68,14 @@ class Worker:
         self.inbox.put_job(run)
         return future
 
+    def run(self, job: Callable[[], Result]) -> Result:
+        """Order `job`, and wait for it. Raises MbgaError if the worker has failed."""
+        future = self.order(job)
+        while not wait([future], _ALIVE_POLL).done:
+            if not self._thread.is_alive():
+                raise MbgaError(f"mapping has failed: {self.failure}")
+        return future.result()
+
     def stop(self, timeout: float) -> None:
         """Align what is still queued, and end the thread."""
         self.inbox.close()
@@ -86,6 +96,11 @@ class Worker:
         """Start anew, as if the node had just been started. Returns the old run's save, if any."""
         self._tree.forget_motion()
         return self._restart("Reset on request", fewest_poses=1, reclaim=True)
+
+    def discard(self) -> None:
+        """Start anew without saving."""
+        self._tree.forget_motion()
+        self._restart("Cleaned up", fewest_poses=math.inf, reclaim=True)
 
     def follow_clock_back(self) -> None:
         """React to a jump back of /clock."""
@@ -145,7 +160,7 @@ class Worker:
             self._align(arrival)
 
     def _restart(
-        self, cause: str, fewest_poses: int = 2, reclaim: bool = False
+        self, cause: str, fewest_poses: float = 2, reclaim: bool = False
     ) -> "Future[str] | None":
         """Save what there is and start anew. A lone scan was the stray one, and is not a run."""
         old = self.session

@@ -20,6 +20,8 @@ pytest.importorskip("tf2_msgs", reason=NO_ROS)
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -289,6 +291,15 @@ class Robot:
         future = self.request(service, kind or (SetBool if fields else Trigger), **fields)
         self.until(future.done, f"a reply from {service}")
         return future.result()
+
+    def state(self):
+        return self.call("get_state", GetState).current_state.label
+
+    def change_state(self, transition):
+        """By id, as Nav2's manager asks, or by label, as `ros2 lifecycle` may. True on success."""
+        field = "label" if isinstance(transition, str) else "id"
+        asked = Transition(**{field: transition})
+        return self.call("change_state", ChangeState, transition=asked).success
 
     def try_set(self, **values):
         parameters = [Parameter(name, value=v).to_parameter_msg() for name, v in values.items()]

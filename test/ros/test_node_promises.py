@@ -48,7 +48,9 @@ def test_the_graph_has_what_it_had_and_nothing_new_outside_the_node(robot):
 def test_the_node_takes_a_stored_parameter_file(start):
     file = RELEASED / "params.yaml"
     stored = yaml.safe_load(file.read_text())["/**"]["ros__parameters"]
-    robot = start.robot(start.node("--params-file", str(file)))
+    # Nav2's, as a shared section has them: none may pass for a slip for a newer one of ours.
+    others = {"transform_tolerance": 0.1, "transform_timeout": 0.2, "autostart_node": True}
+    robot = start.robot(start.node("--params-file", str(file), **others))
     values = robot.call("get_parameters", GetParameters, names=list(stored)).values
     assert list(map(parameter_value_to_python, values)) == list(stored.values())
     robot.set(publish_tf=False, output_dir="", map_format="ply", save_interval=5.0)

@@ -40,6 +40,18 @@ def test_alone_it_publishes_both_links_and_repeats_the_correction_ahead(robot):
     assert np.allclose(robot.tf.lookup("map", "base_link", stamps[-1]).matrix, poses[-1], atol=1e-6)
 
 
+def test_transform_lead_dates_the_correction(robot):
+    stamp = header_stamp(robot.drive(scans(0, 2))[-1])
+
+    def is_ahead_by(seconds):
+        dates = [header_stamp(each) for each in robot.transforms if each.child_frame_id == "odom"]
+        return dates and abs(dates[-1] - stamp - seconds) < 1e-5
+
+    for lead in (1.0, 0.2):
+        robot.set(transform_lead=lead)
+        robot.until(lambda lead=lead: is_ahead_by(lead), f"a lead of {lead} s")
+
+
 def test_wheels_that_appear_take_over_odom_and_keep_it_until_a_reset(robot):
     alone = robot.drive(scans(0, 5))
     robot.drive(scans(5, 7), wheels=True)

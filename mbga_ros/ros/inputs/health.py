@@ -43,6 +43,10 @@ class SensorHealth:
         self._lock = threading.Lock()
         self._throttle = Throttle(_log)
 
+    def expect(self) -> None:
+        """Begin to wait for scans. Those that were sent before are not missed."""
+        self.heard_at, self._last_stamp = time.monotonic(), math.nan
+
     def receive(self, stamp: float) -> None:
         """Count an arrival, and the scans that its stamp shows to be missing before it."""
         self.received += 1

@@ -57,10 +57,9 @@ class MatchedSubscription:
         """
         offers = [each.qos_profile for each in self._node.get_publishers_info_by_topic(self.topic)]
         is_reliable = all(offer.reliability != ReliabilityPolicy.BEST_EFFORT for offer in offers)
-        if self._subscription is not None:
-            if (is_reliable, kind) == (self.is_reliable, self.kind):
-                return
-            self._node.destroy_subscription(self._subscription)
+        if self._subscription is not None and (is_reliable, kind) == (self.is_reliable, self.kind):
+            return
+        self.close()
         self.is_reliable, self.kind = is_reliable, kind
         if not is_reliable:
             _log.info("%s is published best effort, and is subscribed to likewise.", self.topic)
@@ -68,6 +67,12 @@ class MatchedSubscription:
             self._subscribe(raw, message_lost=lambda lost: self._on_lost(lost.total_count_change))
         except UnsupportedEventTypeError:
             self._subscribe(raw)
+
+    def close(self) -> None:
+        """Unsubscribe, until the next `match`."""
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
 
     def _subscribe(self, raw: bool, **events: Any) -> None:
         policy = ReliabilityPolicy.RELIABLE if self.is_reliable else ReliabilityPolicy.BEST_EFFORT

@@ -57,8 +57,12 @@ class SensorInput:
     def start(self, deliver: Callable[[Arrival], None]) -> None:
         """Subscribe."""
         self._deliver = deliver
-        self.health.heard_at = time.monotonic()
+        self.health.expect()
         self.match()
+
+    def stop(self) -> None:
+        """Unsubscribe, until the next `start`."""
+        self._subscription.close()
 
     @property
     def is_reliable(self) -> bool:

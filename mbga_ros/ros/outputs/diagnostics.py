@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from rclpy.node import Node
 from std_msgs.msg import Header
 
 from mbga_ros.mapping.records import BAD, CHECK, GOOD
 from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.sensor_input import TRANSPORT_CURE, SensorInput
+from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.saver import Saver
@@ -24,6 +24,7 @@ from mbga_ros.ros.worker import Worker
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _RECENT = 5.0  # seconds for which a dropped scan keeps the level raised
 _STUCK = 10.0  # seconds on one scan, far beyond the largest
+_NOT_ACTIVE = "The node is not active: it waits for a lifecycle manager"
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class Diagnostics:
 
     def __init__(
         self,
-        node: Node,
+        node: ManagedNode,
         inputs: Sequence[SensorInput],
         worker: Worker,
         tf: TfOutput,
@@ -85,6 +86,8 @@ class Diagnostics:
 
     def _judge_sensor(self, sensor: SensorInput) -> Condition:
         health, recently = sensor.health, time.monotonic() - _RECENT
+        if not self._node.is_active:
+            return WARN, _NOT_ACTIVE
         if health.is_silent:
             if self._is_clock_stopped and health.received:
                 return WARN, "No scans, and the clock stands still: the bag is paused or over"
@@ -121,6 +124,8 @@ class Diagnostics:
             text = f"The worker has been on one scan for {time.monotonic() - busy_since:.0f} s"
             self._throttle.warn("stuck", f"{text}.")
             return ERROR, text
+        if not self._node.is_active:
+            return WARN, _NOT_ACTIVE
         if self._inputs[0].is_paused:
             return WARN, "Paused by ~/pause"
         if estimate is None:

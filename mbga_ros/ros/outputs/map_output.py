@@ -51,9 +51,10 @@ class _LatchedTopic:
         self._listeners = 0
         self._rest_until = -math.inf
 
-    def is_due(self, session: Session) -> bool:
+    def is_due(self, session: Session, is_active: bool) -> bool:
         """Whether to build it now. Call it on the executor, while no build is under way."""
-        before, self._listeners = self._listeners, self._publisher.get_subscription_count()
+        before = self._listeners
+        self._listeners = self._publisher.get_subscription_count() if is_active else 0
         is_stale = self._shown != session.state
         if not self._listeners and self._shown and is_stale:
             # Only a new publisher drops the latched message, which the next listener would get.
@@ -84,11 +85,12 @@ class MapOutput:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="mbga-map")
         self._is_building = False
 
-    def refresh(self) -> None:
+    def refresh(self, is_active: bool) -> None:
         """Start on whichever topic is due."""
         if self._is_building:
             return
-        if due := [topic for topic in (self.path, self.map) if topic.is_due(self._worker.session)]:
+        session = self._worker.session
+        if due := [topic for topic in (self.path, self.map) if topic.is_due(session, is_active)]:
             self._is_building = True
             self._worker.order(lambda: self._start(due))
 

@@ -14,7 +14,6 @@ from mbga_ros.ros.outputs.convert import to_stamp, to_transform
 from mbga_ros.ros.rosout import Throttle
 from mbga_ros.ros.settings import Settings
 
-_LEAD = 0.2  # seconds by which map -> odom is dated ahead, so that Nav2 can look up "now"
 _AWAITING_WHEELS = 30  # estimates kept until the other node's odom -> base reaches their stamps
 
 _log = logging.getLogger(__name__)
@@ -104,7 +103,7 @@ class TfOutput:
                 "Stop it, or set publish_tf to false, or choose other frames.",
             )
         if self._T_map_odom is not None:
-            stamp = to_stamp(date + _LEAD)
+            stamp = to_stamp(date + self._settings.current.transform_lead)
             self._tree.send([to_transform(self._map, self._odom, stamp, self._T_map_odom)])
 
     def _match_wheels(self, reach: float | None) -> None:
