@@ -5,12 +5,13 @@ import numpy as np
 from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.mapping.maps.lengths import ARM, REACH, SUBMAP
-from mbga_ros.mapping.maps.range_images import MET, PASSED, SOLID, THROUGH, RangeImages, votes
+from mbga_ros.mapping.maps.range_images import MET, PASSED, RangeImages, votes
 
 _JURY = 24  # images that vote on a point, so that the cost follows the map's size and not the run's
 _LINGER = 4  # a thing may have gone even if it was met so many times as often as it was passed
-_COMPANY, _COMPANY_SHARE = 8.0, 0.25  # voxels; and how much of what was passed there likely went
+_COMPANY, _COMPANY_SHARE = 12.0, 0.15  # voxels; and how much of what was passed there likely went
 _ESCORTS, _ESCORT_SHARE = 8, 0.5  # earlier images that are asked, and those that must agree
+_SAMPLE = 15  # one point in so many is tried first
 
 
 def has_gone(images: RangeImages, points: np.ndarray) -> np.ndarray:
@@ -20,14 +21,14 @@ def has_gone(images: RangeImages, points: np.ndarray) -> np.ndarray:
     or the thing was seen to be solid, or much around it has gone.
     """
     counts = all_votes(images, points)
-    is_suspect = _LINGER * counts[:, PASSED] > counts[:, MET]
-    gone = (counts[:, THROUGH] > 2 * counts[:, MET]) | (is_suspect & (counts[:, SOLID] > 0))
-    likely = gone | (counts[:, THROUGH] > counts[:, MET])
-    suspects = np.flatnonzero(is_suspect)
+    suspects = np.flatnonzero(_LINGER * counts[:, PASSED] > counts[:, MET])
+    met, _, through, solid = all_votes(images, points[suspects], shapes=True).T
+    is_sure = (through > 2 * met) | (solid > 0)
     cells = np.unique(cell_keys(points[suspects], _COMPANY * images.voxel), return_inverse=True)[1]
-    went = np.bincount(cells, likely[suspects])
+    went = np.bincount(cells, is_sure | (through > met))
     is_much = (went >= _COMPANY_SHARE * np.bincount(cells)) & (went > _COMPANY)  # more than a line
-    gone[suspects] |= is_much[cells]
+    gone = np.zeros(len(points), bool)
+    gone[suspects] = is_sure | is_much[cells]
     return gone
 
 
@@ -44,15 +45,24 @@ def keeps_pace(images: RangeImages, points: np.ndarray, newest: np.ndarray) -> n
     away = points[:, :3] - last.viewpoints[0].astype(np.float32)
     near = np.flatnonzero(np.einsum("ij,ij->i", away, away) < (SUBMAP * images.voxel) ** 2)
     beside = transformed(last.poses[0], points[near, :3]).astype(np.float32)
-    agreed = np.zeros(len(near), int)
     earlier = newest[np.arange(_ESCORTS) * len(newest) // (2 * _ESCORTS)]
-    for asked, index in enumerate(earlier):
-        open_ = np.flatnonzero(asked - agreed <= (1 - _ESCORT_SHARE) * _ESCORTS)
-        then = transformed(inverse(images.poses[index]), beside[open_]).astype(np.float32)
-        is_met = votes(images.among(np.array([index])), then)[:, MET] > 0
-        agreed[open_[is_met]] += has_gone(images, then[is_met])
-    result[near] = agreed >= _ESCORT_SHARE * _ESCORTS
+    if _was_escort(images, beside[::_SAMPLE], earlier).sum() > _COMPANY:  # mostly there is none
+        result[near] = _was_escort(images, beside, earlier)
     return result
+
+
+def _was_escort(images: RangeImages, beside: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Whether `earlier` images met things at these places in their own frames that have gone."""
+    places = [transformed(inverse(images.poses[k]), beside).astype(np.float32) for k in earlier]
+    agrees = np.array(
+        [
+            votes(images.among(k), then)[:, MET] > 0
+            for k, then in zip(earlier[:, None], places, strict=True)
+        ]
+    )
+    agrees &= agrees.mean(axis=0) >= _ESCORT_SHARE
+    agrees[agrees] = has_gone(images, np.array(places)[agrees])
+    return agrees.mean(axis=0) >= _ESCORT_SHARE
 
 
 def cell_keys(points: np.ndarray, side: float) -> np.ndarray:
@@ -61,7 +71,7 @@ def cell_keys(points: np.ndarray, side: float) -> np.ndarray:
     return (x << 42) + (y << 21) + z
 
 
-def all_votes(images: RangeImages, points: np.ndarray) -> np.ndarray:
+def all_votes(images: RangeImages, points: np.ndarray, shapes: bool = False) -> np.ndarray:
     """`votes` on a map of any size, block by block, by the images that were taken near each."""
     counts = np.zeros((len(points), 4), np.uint16)
     if not len(points):
@@ -78,7 +88,7 @@ def all_votes(images: RangeImages, points: np.ndarray) -> np.ndarray:
         if len(near) > _JURY:
             near = near[np.arange(_JURY) * len(near) // _JURY]
         if len(near):
-            counts[chosen] = votes(images.among(near), points[chosen])
+            counts[chosen] = votes(images.among(near), points.take(chosen, 0), shapes)
 
     in_parallel(vote_on, len(blocks))
     return counts

@@ -5,7 +5,7 @@ Loop verification, the clean cloud, the grid and the verdict all ask these image
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,16 +95,17 @@ def seen_through(images: RangeImages, points: np.ndarray, T_frame_points: np.nda
     return counts
 
 
-def votes(images: RangeImages, rows: np.ndarray) -> np.ndarray:
+def votes(images: RangeImages, rows: np.ndarray, shapes: bool = False) -> np.ndarray:
     """What the images say of float32 rows that begin with x y z. A hidden point gets no vote.
 
     A point is MET by beams that end at about its range, or PASSED by the beams on all sides of it.
-    THROUGH counts the passes so close that they would have hit a thin thing. SOLID is 1 if some
-    image shows that it is none.
+    THROUGH counts the passes so close that they would have hit a thin thing. With `shapes`, which
+    is slower, SOLID is 1 if some image shows that it is none.
     """
     counts = np.zeros((len(rows), 4), np.uint16)
-    for image, pose in zip(images.images, images.poses, strict=True):
-        _vote(*image[:4], _flattened(pose, image.planar), images.voxel, rows, counts)
+    xyz, poses = np.ascontiguousarray(rows[:, :3].T), images.poses[:, :3].astype(np.float32)
+    for image, pose in zip(images.images, poses, strict=True):
+        _vote(*image, pose, images.voxel, xyz, shapes, counts)
     return counts
 
 
@@ -130,14 +131,16 @@ def _seen_from(pose: np.ndarray, u: float, v: float, w: float) -> tuple[float, f
 
 
 @inline
-def _stripes(x: float, y: float, z: float) -> tuple[int, int, float]:
+def _stripes(x: float, y: float, z: float) -> tuple[Any, Any, Any]:
     """Row and column in stripes, and range. y / (|x| + |y|) stands in for the dear azimuth."""
-    distance = math.sqrt(x * x + y * y + z * z) + 1e-9
-    sine = y / (abs(x) + abs(y) + 1e-9)
-    quarters = 1 + sine if x > 0 else 3 - sine
-    rows, columns = _ROWS * _STRIPES, _COLUMNS * _STRIPES
-    row, column = int((z / distance + 1) * (rows / 2)), int(quarters * (columns / 4))
-    return min(max(row, 0), rows - 1), min(max(column, 0), columns - 1), distance
+    one, tiny = np.float32(1), np.float32(1e-9)  # so that float32 stays float32
+    distance = np.sqrt(x * x + y * y + z * z) + tiny
+    sine = y / (abs(x) + abs(y) + tiny)
+    quarters = one + sine if x > 0 else np.float32(3) - sine
+    rows, columns = np.float32(_ROWS * _STRIPES), np.float32(_COLUMNS * _STRIPES)
+    row = min((z / distance + one) * np.float32(_ROWS * _STRIPES / 2), rows - one)
+    column = min(quarters * np.float32(_COLUMNS * _STRIPES / 4), columns - one)
+    return max(np.int32(row), np.int32(0)), max(np.int32(column), np.int32(0)), distance
 
 
 @inline
@@ -203,23 +206,45 @@ def _is_solid(ranges: np.ndarray, i: int, j: int, own: float, margin: float, vox
 
 
 @kernel
+def _projected(
+    pose: np.ndarray, xyz: np.ndarray, planar: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_stripes` of (3, N) float32 points, in a loop that vectorises."""
+    count, rise = xyz.shape[1], np.float32(not planar)
+    rows, columns = np.empty(count, np.int32), np.empty(count, np.int32)
+    distances = np.empty(count, np.float32)
+    for at in range(count):
+        u, v, w = xyz[0, at], xyz[1, at], xyz[2, at]
+        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3]
+        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3]
+        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3]
+        rows[at], columns[at], distances[at] = _stripes(x, y, rise * z)
+    return rows, columns, distances
+
+
+@kernel
 def _vote(
     ranges: np.ndarray,
     beams: np.ndarray,
     first_row: int,
     unit: float,
+    planar: bool,
     pose: np.ndarray,
     voxel: float,
-    rows: np.ndarray,
+    xyz: np.ndarray,
+    shapes: bool,
     counts: np.ndarray,
 ) -> None:
+    rows, columns, distances = _projected(pose, xyz, planar)
     for at in range(len(rows)):
-        x, y, z = _seen_from(pose, rows[at, 0], rows[at, 1], rows[at, 2])
-        row, column, distance = _stripes(x, y, z)
+        row, column, distance = rows[at], columns[at], distances[at]
         i, j = row // _STRIPES - first_row, column // _STRIPES
         if not 0 <= i < len(ranges):
             continue
         margin, own = (_MARGIN_SHARE * distance + _MARGIN * voxel) / unit, distance / unit
+        if ranges[i, j] <= own + margin and not shapes:  # by far the most
+            counts[at, MET] += ranges[i, j] > own - margin
+            continue
         # The stripes with a beam, and the point's. Where no beam lies to one side, look next door.
         across, along = np.int64(beams[i, j]) & _ROW_BITS, np.int64(beams[i, j]) >> _STRIPES
         u, v = row % _STRIPES, column % _STRIPES
@@ -233,9 +258,13 @@ def _vote(
             counts[at, THROUGH] += (near << u >> slack) & across != 0 and (
                 near << v >> slack
             ) & along != 0
-        elif beyond > -margin or abs(_nearest(ranges, i - 1, i + 1, j - 1, j + 1) - own) < margin:
+        elif (
+            abs(ranges[i, j] - own) < margin
+            or abs(beyond) < margin
+            or abs(_nearest(ranges, i - 1, i + 1, j - 1, j + 1) - own) < margin
+        ):
             counts[at, MET] += 1
-            if not counts[at, SOLID]:
+            if shapes and not counts[at, SOLID]:
                 counts[at, SOLID] = _is_solid(ranges, i, j, own, margin, voxel / unit)
 
 

@@ -63,7 +63,7 @@ def _plane(lows: np.ndarray) -> tuple[np.ndarray, float] | None:
     """The normal of the plane with most points on it and fewest below, and its depth; by RANSAC."""
     if len(lows) < _FEWEST_BINS:
         return None
-    lows = lows[:: len(lows) // 500 + 1]
+    lows = lows[:: len(lows) // 300 + 1]
     a, b, c = lows[(_TRIPLES * len(lows)).astype(int)]
     normals = np.cross(b - a, c - a)
     normals /= np.copysign(np.linalg.norm(normals, axis=1) + 1e-12, normals[:, 2])[:, None]
