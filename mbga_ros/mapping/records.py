@@ -86,9 +86,7 @@ class Cloud:
 class Grid:
     """An occupancy grid in the map frame's xy plane, along its axes."""
 
-    cells: (
-        np.ndarray
-    )  # (rows, columns) int8: -1 unknown, 0 free, 100 occupied; row 0 is the least y
+    cells: np.ndarray  # int8: -1 unknown, 0 free, 100 occupied; row 0 is the least y
     resolution: float  # metres
     origin: tuple[float, float]  # x and y of the outer corner of cell (0, 0)
 

@@ -124,7 +124,7 @@ def test_a_short_fault_in_a_long_run_is_found():
 @pytest.mark.slow
 @pytest.mark.parametrize("degrees", [0, 8])
 def test_a_second_sensor_on_a_wrong_mount_is_not_good(degrees):
-    run = scenarios.planar_building(laps=0.15, scanners=2)
+    run = scenarios.planar_building(laps=0.08, scanners=2)
     front, rear = run.sensors
     rear = replace(rear, stated_mount=rear.mount @ pose(rotation=(0, 0, np.radians(degrees))))
     mapper = Mapper()

@@ -111,12 +111,13 @@ def _binned(
 
 @kernel
 def classified(
-    points: np.ndarray, depth: float, robot_height: float, reach: float
+    points: np.ndarray, depth: float, robot_height: float, reach: float, voxel: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sort levelled returns about a sensor that is `depth` above the floor.
 
     Returns each one's kind and height above the floor, and for each sector the point up to which
-    it is free, or -1: the first obstacle, or else the last floor before a drop.
+    it is free, or -1: the first obstacle, or else the last floor before a drop. A return stands
+    for a whole `voxel`, so near by it blocks several sectors.
     """
     bins, lowest, tall = _binned(points, reach, STEP, robot_height)
     rings = len(lowest) // SECTORS
@@ -150,8 +151,10 @@ def classified(
         if points[at, 2] - base[place] > STEP + _SLOPE * aside and height < robot_height:
             kinds[at] = OBSTACLE
             distance = math.hypot(points[at, 0], points[at, 1])
-            if distance < drops[sector]:
-                limits[sector], drops[sector] = at, distance
+            spread = min(int(voxel / 2 / (distance + 1e-6) * SECTORS / math.tau + 0.5), SECTORS // 8)
+            for beside in range(sector - spread, sector + spread + 1):
+                if distance < drops[beside % SECTORS]:
+                    limits[beside % SECTORS], drops[beside % SECTORS] = at, distance
         elif is_sure[place] and height < STEP / 2:
             kinds[at] = FLOOR
     return kinds, heights, limits

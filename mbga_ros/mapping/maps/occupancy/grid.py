@@ -23,9 +23,7 @@ from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Grid
 
 MOST_CELLS, MOST_SIDE = 25_000_000, 32_767  # the second is Nav2's limit
 _GROWTH = 256  # cells: each change of size empties Nav2's costmaps
-_HIT_SHARE = (
-    0.25  # of the scans that reached a cell; beams also graze a wall's cells, or miss a leg
-)
+_HIT_SHARE = 0.2  # of the scans that reached a cell: beams also graze a wall, or go through glass
 _STILL = 0.5  # cells by which a patch may move before it is painted again
 _STOREY = 2.0  # metres: tracks that lie so far above each other are on different storeys
 _UPRIGHT = 0.5  # the cosine of the most that the floor may be tilted in the map frame

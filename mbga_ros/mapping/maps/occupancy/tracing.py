@@ -126,7 +126,7 @@ class Tracer:
             is_near = np.hypot(levelled[:, 0], levelled[:, 1]) < self._reach
             kinds = np.where(is_solid & is_near, OBSTACLE, OTHER).astype(np.uint8)
         else:
-            kinds, heights, limits = classified(levelled, depth, height, self._reach)
+            kinds, heights, limits = classified(levelled, depth, height, self._reach, scan.voxel)
         patch.count(scan, kinds, heights, floor.up)
         if is_flat:
             # In a 3D map other sensors may know of things below this one's plane.
