@@ -11,6 +11,8 @@
     # nav_msgs/Odometry, for wheels that are not on TF. Empty: a bag's only one in the odom frame
     # if TF has no wheels; the node takes none. "none": no topic.
     odom_topic: ""
+    # sensor_msgs/Imu. Empty: a bag's only one, or its LiDAR's; the node takes none. "none": no IMU.
+    imu_topic: ""
 
     # --- Frames, as in REP 105
     map_frame: "map"

@@ -18,7 +18,8 @@ from mbga_ros.io.outputs.run_files import RunFacts, save_run
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.mapper import Mapper
-from mbga_ros.mapping.records import MapResult
+from mbga_ros.mapping.parameters import NO_TOPIC
+from mbga_ros.mapping.records import ImuSample, MapResult
 from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.mapping.warm_up import warm_up
 
@@ -73,7 +74,7 @@ class _Tally:
 def map_recording(recording: Recording, name: str, folder: Path, timings: dict[str, float]) -> int:
     """Map, save into `folder`, and return the exit status."""
     with _timed(timings, "warm_up"):
-        warm_up()
+        warm_up(with_imu=recording.parameters.imu_topic not in ("", NO_TOPIC))
         gc.freeze()  # or each full collection walks numba's million objects in mid-run
     timings["startup"] = timings["imports"] + timings["warm_up"]
     tally = _Tally(recording.count)
@@ -111,15 +112,18 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
 
 
 def _feed(mapper: Mapper, recording: Recording, tally: _Tally, stop: StopRequests) -> None:
-    def prepared_scans() -> Iterator[tuple[str, Any]]:
+    def prepared_scans() -> Iterator[tuple[str, Any, list[ImuSample]]]:
         for scan in recording.scans():
             try:
-                yield scan.sensor, scan.error if isinstance(scan, Skipped) else mapper.prepare(scan)
+                prepared = scan.error if isinstance(scan, Skipped) else mapper.prepare(scan)
             except ScanError as error:
-                yield scan.sensor, error
+                prepared = error
+            yield scan.sensor, prepared, recording.take_imu()
 
     with closing(read_ahead(prepared_scans())) as scans:
-        for sensor, prepared in scans:
+        for sensor, prepared, samples in scans:
+            for sample in samples:
+                mapper.add_imu(*sample)
             if isinstance(prepared, ScanError):
                 tally.skip(sensor, prepared)
             else:

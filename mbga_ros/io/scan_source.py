@@ -9,7 +9,7 @@ from mbga_ros.errors import ScanError
 from mbga_ros.io.clouds.messages import ScanDecoder
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frames import FrameResolver
-from mbga_ros.mapping.records import Scan
+from mbga_ros.mapping.records import ImuSample, Scan
 
 _MOST_WARNINGS = 50  # a damaged bag can have a different fault in every message
 
@@ -39,6 +39,10 @@ class Recording(ABC):
     @abstractmethod
     def scans(self) -> Iterator[Scan | Skipped]:
         """Every scan, in order."""
+
+    def take_imu(self) -> list[ImuSample]:
+        """The IMU's samples that the mapper should have before the scan that came last."""
+        return []
 
     def close(self) -> None:  # noqa: B027
         """Give back whatever reading needed."""

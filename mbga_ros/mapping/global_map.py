@@ -15,13 +15,14 @@ import numpy as np
 
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.refinement import refined
+from mbga_ros.mapping.loops.upright import mean_vertical, upright
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter
 from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, GridSettings, Tracer
 from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import TrajectoryLog
-from mbga_ros.mapping.records import PlacedScan
+from mbga_ros.mapping.records import PlacedScan, Vertical
 
 _LAG = 15  # scans that the worker has for a submap before an offline run waits for it
 _WORSE = (
@@ -66,6 +67,8 @@ class GlobalMap:
         self._refined = False
         self._warnings: list[str] = []
         self.correction = np.eye(4)  # T_map_odom
+        self.vertical: Vertical | None = None  # an IMU's newest, for the caller to keep up
+        self._mean_vertical: Vertical | None = None
 
     def add(self, scan: PlacedScan) -> None:
         """Record a scan. If the worker has failed, this raises what it raised."""
@@ -79,6 +82,10 @@ class GlobalMap:
         self._refined = False
         while self._jobs and self._is_due(self._jobs[0]):
             self._take_result()
+
+    def upright(self) -> np.ndarray:
+        """Takes the map frame to the one that is handed out, whose z is up if an IMU says so."""
+        return upright(self._mean_vertical, self.vertical, self.correction)
 
     def snapshot(self, pending: Sequence[PlacedScan] = ()) -> GlobalMapSnapshot:
         """The present state, followed by scans that have not been added yet."""
@@ -123,6 +130,8 @@ class GlobalMap:
     def _finish_submap(self) -> None:
         steps = self._log.steps
         submap = self._open.finished(steps)
+        if self.vertical and self.vertical.is_checked:
+            submap = replace(submap, vertical=self.vertical)
         submaps = self._worker.submit(self._back_end.add, submap, steps)
         self._jobs.append(_Job(submap, len(steps) + _LAG, submaps))
         self._open.clear()
@@ -136,6 +145,7 @@ class GlobalMap:
 
     def _adopt(self, submaps: SubmapCollection) -> None:
         self._submaps, self.correction = submaps, submaps.correction()
+        self._mean_vertical = mean_vertical(submaps.poses, submaps.verticals)
 
 
 def _has_succeeded(job: _Job) -> bool:

@@ -15,18 +15,27 @@ from mbga_ros.mapping import output
 from mbga_ros.mapping.estimator.spline import Sweep
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.global_map import GlobalMap
+from mbga_ros.mapping.imu.supervisor import Supervisor
 from mbga_ros.mapping.maps.occupancy.tracing import GridSettings
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
-from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.parameters import NO_TOPIC, Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.part_sweeps import Part
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.preprocess.stamp_checks import StampCheck
-from mbga_ros.mapping.records import Cloud, Estimate, MapResult, Scan, SensorSummary
+from mbga_ros.mapping.records import (
+    Cloud,
+    Estimate,
+    ImuSummary,
+    MapResult,
+    Scan,
+    SensorSummary,
+    Vertical,
+)
 from mbga_ros.mapping.snapshot import LOST, Snapshot
 
 _FUSING_LAG = 3  # scans by which the map may fall behind, so that its hiccups hold up no pose
@@ -56,6 +65,7 @@ class Mapper:
         self._background = background
         self._stamp_check = StampCheck()
         self._preprocessor = Preprocessor(self._parameters, sensors)
+        self._imu = Supervisor(self._parameters)
         self._odometry: Odometry | None = None
         self._global_map = GlobalMap(1.0, planar=False, loop_closure=False, background=False)
         self._fusing: Backlog[np.ndarray] = Backlog()
@@ -90,7 +100,7 @@ class Mapper:
         self._stamp_check.check(downsampled, sensor.stamps, earliest)
         self._sensors[sensor.name] = sensor
 
-        self._fusing.add(self._fuse, *self._listed(odometry.take_finished()))
+        self._fusing.add(self._fuse, *self._listed(odometry.take_finished()), self._imu.vertical())
         active = odometry.add(downsampled, sensor)
         if corrections := self._fusing.take(leaving=_FUSING_LAG):
             self._correction = corrections[-1]
@@ -101,6 +111,24 @@ class Mapper:
         self._active, self._newest = active, self._estimate(odometry, active, downsampled.stamp)
         active.seconds = time.perf_counter() - began
         return self._newest
+
+    def add_imu(
+        self,
+        stamp: float,
+        rate: Sequence[float] | np.ndarray,
+        acceleration: Sequence[float] | np.ndarray,
+        mount: np.ndarray | None = None,
+    ) -> None:
+        """Take an IMU's sample, best before the scan that it is in. One other thread may call it.
+
+        `mount` is T_base_imu, or None if it is not known.
+        """
+        if self._parameters.imu_topic != NO_TOPIC:
+            self._imu.samples.add(stamp, rate, acceleration, mount)
+
+    def imu(self) -> ImuSummary | None:
+        """What is known of the IMU, if one has sent anything."""
+        return self._imu.summary()
 
     def fused(self) -> Cloud:
         """Each live sensor's newest scan, deskewed, in the base frame at the last estimate."""
@@ -132,6 +160,8 @@ class Mapper:
             self._preprocessor.resolution,
             self.sensors(),
             self._preprocessor.warnings + self._warnings,
+            self.imu(),
+            self._global_map.upright(),
         )
 
     def finish(self, refine: bool = True) -> MapResult:
@@ -140,7 +170,7 @@ class Mapper:
         if odometry := self._odometry:
             self._fusing.take(leaving=0)
             odometry.flush()
-            self._fuse(*self._listed(odometry.take_finished(math.inf)))
+            self._fuse(*self._listed(odometry.take_finished(math.inf)), self._imu.vertical())
         if refine and self._parameters.loop_closure:
             try:
                 self._global_map.refine()
@@ -184,7 +214,7 @@ class Mapper:
             parameters.voxel_size,
             GridSettings(parameters.grid_resolution, parameters.robot_height),
         )
-        self._odometry = Odometry(resolution, parameters, self._sensors)
+        self._odometry = Odometry(resolution, parameters, self._sensors, self._imu)
         return self._odometry
 
     def _listed(self, finished_scans: list[FinishedScan]) -> tuple[list[FinishedScan], list[bool]]:
@@ -192,7 +222,10 @@ class Mapper:
         listed, self._last_row = output.listing(finished_scans, sensors, self._last_row)
         return finished_scans, listed
 
-    def _fuse(self, finished_scans: list[FinishedScan], listed: list[bool]) -> np.ndarray:
+    def _fuse(
+        self, finished_scans: list[FinishedScan], listed: list[bool], vertical: Vertical | None
+    ) -> np.ndarray:
+        self._global_map.vertical = vertical
         for placed in map(output.placed_scan, finished_scans, listed):
             self._global_map.add(placed)
-        return self._global_map.correction
+        return self._global_map.upright() @ self._global_map.correction

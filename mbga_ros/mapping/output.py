@@ -61,8 +61,9 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
     """What the global map needs of a scan."""
     active, scan = finished.active, finished.active.scan
     # A sensor under calibration may have been left out for its mount, which spoils its rays too.
-    parked = not (finished.fused or active.lost or active.sensor.calibration)
-    kept, axes = slice(None if finished.fused or parked else 0), _into_frame(finished.pose)
+    parked = not (finished.fused or active.lost or scan.is_tilted or active.sensor.calibration)
+    fused = finished.fused and not scan.is_tilted
+    kept, axes = slice(None if fused or parked else 0), _into_frame(finished.pose)
     points = carried(finished.sweep, scan.points[kept], scan.times[kept], scan.stamp)
     origins = carried(finished.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
     clear = scan.clear

@@ -179,6 +179,9 @@ class Parameters:
         "Odometry input, for wheels that are not on TF. Empty: a bag's only one in the odom frame "
         "if TF has no wheels; the node takes none. none: no topic.",
     )
+    imu_topic: str = _define(
+        "", "Imu input. Empty: a bag's only one, or its LiDAR's; the node takes none. none: no IMU."
+    )
     transform_lead: float = _define(
         0.2,
         "Seconds by which map -> odom is dated ahead, so that Nav2 can look up the present.",

@@ -1,6 +1,8 @@
 """What goes into the mapper and what comes out. `T_a_b` is a 4x4 matrix taking frame b to a."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,15 @@ class Scan:
     wheels: np.ndarray | None = None  # T_odom_base at `stamp`, from wheel odometry
     wheels_frame: str = ""  # internal: the frame of `wheels`, if nothing links that to the base
     clear: np.ndarray | None = None  # internal: (M, 3), as far as beams with no return met nothing
+
+
+class ImuSample(NamedTuple):
+    """The arguments of `Mapper.add_imu`."""
+
+    stamp: float
+    rate: Sequence[float] | np.ndarray  # (3,) in the IMU's frame
+    acceleration: Sequence[float] | np.ndarray  # (3,) +g on the axis that points up
+    mount: np.ndarray | None  # T_base_imu as TF states it, if it does
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +141,29 @@ class Verdict:
 
 
 @dataclass(frozen=True, eq=False)
+class Vertical:
+    """Which way an IMU says is up."""
+
+    up: np.ndarray  # (3,) a unit vector in the odometry frame
+    sigma: float  # radians
+    is_checked: bool  # the scans have borne that IMU out, and it is still sending
+
+
+@dataclass(frozen=True, eq=False)
+class ImuSummary:
+    """What the mapper knows of the IMU."""
+
+    state: str  # waiting, unchecked, agrees, silent or set aside
+    samples: int  # received
+    rate: float  # Hz, by its stamps
+    mount: np.ndarray | None  # T_base_imu as refined, if it is in use
+    clock: float  # seconds by which its stamps are later than the scans'
+    findings: list[str]  # what its driver or TF gets wrong, which is allowed for
+    faults: dict[str, int]  # how many samples had each
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
 class MapResult:
     """Everything that a run has produced so far."""
 
@@ -143,3 +177,4 @@ class MapResult:
     warnings: list[str] = field(default_factory=list)  # each with its cure
     grid: Grid | None = None
     verdict: Verdict = field(default_factory=lambda: Verdict(CHECK, ["It has not been judged."]))
+    imu: ImuSummary | None = None

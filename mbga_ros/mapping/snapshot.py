@@ -10,7 +10,15 @@ from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
 from mbga_ros.mapping.maps.occupancy.patches import ENOUGH
 from mbga_ros.mapping.maps.occupancy.tracing import FAILED
 from mbga_ros.mapping.preprocess.resolution import Resolution
-from mbga_ros.mapping.records import Cloud, Grid, MapResult, SensorSummary, Trajectory, Verdict
+from mbga_ros.mapping.records import (
+    Cloud,
+    Grid,
+    ImuSummary,
+    MapResult,
+    SensorSummary,
+    Trajectory,
+    Verdict,
+)
 from mbga_ros.mapping.verdict import judged
 
 LOST = (
@@ -35,30 +43,37 @@ class Snapshot:
     _scale: Resolution
     _sensors: list[SensorSummary]
     _warnings: list[str]
+    _imu: ImuSummary | None
+    _upright: np.ndarray
+
+    @property
+    def _frame(self) -> np.ndarray:
+        """Takes the global map's frame to the user's."""
+        return self._scale.level.T @ self._upright
 
     def trajectory(self) -> Trajectory:
         """The base's poses in the map frame."""
         trajectory, level = self._global_map.trajectory(), self._scale.level
-        return replace(trajectory, poses=level.T @ trajectory.poses @ level)
+        return replace(trajectory, poses=self._frame @ trajectory.poses @ level)
 
     def cloud(self, max_points: int | None = None) -> Cloud:
         """The fused map, thinned to `max_points` if it has more."""
-        cloud, level = self._global_map.cloud(max_points), self._scale.level
-        if np.array_equal(level, np.eye(4)):
+        cloud, frame = self._global_map.cloud(max_points), self._frame
+        if np.array_equal(frame, np.eye(4)):
             return cloud
-        return replace(cloud, points=transformed(level.T, cloud.points).astype(cloud.points.dtype))
+        return replace(cloud, points=transformed(frame, cloud.points).astype(cloud.points.dtype))
 
     def grid(self) -> Grid | None:
         """The occupancy grid, or None while it is empty. It grows in large steps.
 
         Only what has changed since the last call in this run is painted again.
         """
-        return self._global_map.grid(self._scale.level.T, self._global_map.painter)
+        return self._global_map.grid(self._frame, self._global_map.painter)
 
     def verdict(self) -> Verdict:
         """Whether the map can be trusted, and why not."""
         verdict = judged(self._global_map)
-        return replace(verdict, places=transformed(self._scale.level.T, verdict.places))
+        return replace(verdict, places=transformed(self._frame, verdict.places))
 
     def result(self) -> MapResult:
         """Everything together."""
@@ -69,6 +84,7 @@ class Snapshot:
             if flags.any()
         ]
         grid, grid_warnings = self._final_grid()
+        of_imu = self._imu.warnings if self._imu else []
         return MapResult(
             trajectory,
             self.cloud(),
@@ -77,16 +93,17 @@ class Snapshot:
             self._scale.max_range,
             self._global_map.loops,
             self._global_map.refined,
-            troubles + self._warnings + self._global_map.warnings + grid_warnings,
+            troubles + self._warnings + self._global_map.warnings + grid_warnings + of_imu,
             grid,
             self.verdict(),
+            self._imu,
         )
 
     def _final_grid(self) -> tuple[Grid | None, list[str]]:
         """Painted afresh, so that it is the same whoever has looked before; and its warnings."""
         painter = GridPainter()
         try:
-            grid = self._global_map.grid(self._scale.level.T, painter)
+            grid = self._global_map.grid(self._frame, painter)
         except Exception as error:  # whatever it is, keep the run
             return None, [FAILED.format(error)]
         if grid is not None:

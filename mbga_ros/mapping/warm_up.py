@@ -1,20 +1,24 @@
 """Compiles, or loads, every kernel that a Mapper uses, so that no scan waits for the compiler."""
 
 import numpy as np
+from scipy.constants import g
 
 from mbga_ros.core.tree import pruned
 from mbga_ros.mapping import global_map
+from mbga_ros.mapping.imu.sharpness import sharpest_setup
+from mbga_ros.mapping.imu.supervisor import Supervisor
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
 from mbga_ros.mapping.output import estimate
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.mapping.preprocess.imu_setup import Setup
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
 from mbga_ros.mapping.records import Scan
 
 
-def warm_up() -> None:
+def warm_up(with_imu: bool = False) -> None:
     """Track a few scans along a tube, which needs wheels, a search and a free direction."""
     global_map.warm_up()
     points = np.random.default_rng(0).uniform(-1, 1, (6000, 3))
@@ -26,8 +30,21 @@ def warm_up() -> None:
     swerves = (np.add(points, (0, 0.01 * index**2, 0)) for index in range(4))
     scans = (Scan(each, 0.1 * k, colour=colour, wheels=np.eye(4)) for k, each in enumerate(swerves))
     whole = [each for each in map(preprocessor.prepare, scans) if isinstance(each, DownsampledScan)]
-    odometry = Odometry(whole[0].resolution, parameters, {sensor.name: sensor})
+    odometry = Odometry(
+        whole[0].resolution, parameters, {sensor.name: sensor}, Supervisor(parameters)
+    )
     for scan in whole:
         estimate(odometry.add(scan, sensor), scan.stamp, odometry, np.eye(4), np.eye(4))
     tree = odometry.tracker.active_scans.local_map.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
+    if with_imu:
+        _warm_up_imu(whole, parameters)
+
+
+def _warm_up_imu(scans: list[DownsampledScan], parameters: Parameters) -> None:
+    imu, sensor = Supervisor(parameters), Sensor("points", TimingCheck("none"))
+    for step in range(-5, 40):
+        imu.samples.add(step / 100, (0, 0, step * 1e-5), (0, 0, g), np.eye(4))
+    odometry = Odometry(scans[0].resolution, parameters, {sensor.name: sensor}, imu)
+    odometry.add(scans[0], sensor)
+    sharpest_setup(scans, imu.samples.readings, Setup(np.eye(4)), np.zeros(1))

@@ -40,6 +40,7 @@ def map_page(result: MapResult, report: dict[str, Any]) -> str:
         markup.warnings_section(report["warnings"]),
         _scans(result.trajectory),
         _sensors(report),
+        _imu(report),
         _skipped(report),
         _settings(report),
     )
@@ -173,6 +174,20 @@ def _sensors(report: dict[str, Any]) -> Html:
     mount = f"Mount in {report['base_frame'] or 'the base frame'}"
     headings = ("Sensor", "Frame", "Kind", "Scans", "Rate", "Points", "Per-point time", mount)
     return section("Sensors", table(headings, rows))
+
+
+def _imu(report: dict[str, Any]) -> Html:
+    if not (imu := report.get("imu")):
+        return Html()
+    row = (
+        tag("code", imu["topic"]),
+        imu["state"],
+        f"{imu['samples']:,}",
+        f"{imu['rate'] or 0:.0f} Hz",
+        _mount(imu | {"sigma": None}) if imu["xyz"] else "",
+        join(tag("div", finding) for finding in imu["findings"]),
+    )
+    return section("IMU", table(("Topic", "State", "Samples", "Rate", "Mount", "Found"), [row]))
 
 
 def _mount(sensor: dict[str, Any]) -> Html:

@@ -18,13 +18,15 @@ ARGUMENTS = {
     "cloud_topics": "PointCloud2 topics, with commas between; the first is the reference",
     "scan_topics": "LaserScan topics, with commas between",
     "odom_topic": "An Odometry topic, for wheels that are not on TF",
+    "imu_topic": "An Imu topic",
     "output_dir": "Where the map and the trajectory are saved",
     "namespace": "The node's namespace",
     "use_sim_time": "true: follow /clock. Unset: as the including launch file has it",
     "rviz": "true: open RViz",
 }
 _LISTS = ("cloud_topics", "scan_topics")
-_CHOOSE_WHEELS = ("odom_topic", "odom_frame", "publish_tf")
+_PLAYED = ("odom_topic", "imu_topic")
+_CHOOSE_THEM = (*_PLAYED, "odom_frame", "publish_tf")
 _REPLAY_OUTPUT = "mbga_output"
 
 Given = Mapping[str, str]  # the launch arguments; empty means unset
@@ -50,7 +52,7 @@ def replay_settings(
     wanted = _topics(parameters, "cloud_topics") + _topics(parameters, "scan_topics")
     bag = str(Path(given["bag"]).expanduser().absolute())
     arguments = [bag, f"--rate={given['rate']}", *(f"--prefer={t}" for t in wanted or ["points"])]
-    known = [w for n in _CHOOSE_WHEELS if n in parameters for w in ("-p", f"{n}:={parameters[n]}")]
+    known = [w for n in _CHOOSE_THEM if n in parameters for w in ("-p", f"{n}:={parameters[n]}")]
     # The player's Python has the bag reader, which this one may lack.
     listing = subprocess.run([player, *arguments, *known, "--list"], capture_output=True, text=True)
     if listing.returncode:
@@ -58,10 +60,12 @@ def replay_settings(
     sys.stderr.write(listing.stderr)
     topics = json.loads(listing.stdout)
     parameters = parameters | {name: ",".join(topics[name]) for name in _LISTS}
-    parameters["odom_topic"] = topics["odom_topic"]
+    parameters |= {name: topics[name] for name in _PLAYED}
     parameters["use_sim_time"] = _is_true("use_sim_time", given["use_sim_time"] or "true")
     parameters["output_dir"] = parameters.get("output_dir") or _REPLAY_OUTPUT
-    return parameters, [*arguments, "-p", f"odom_topic:={topics['odom_topic']}"]
+    return parameters, arguments + [
+        w for name in _PLAYED for w in ("-p", f"{name}:={topics[name]}")
+    ]
 
 
 def node_file_text(parameters: Mapping[str, Any]) -> str:

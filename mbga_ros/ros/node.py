@@ -11,6 +11,7 @@ from mbga_ros.io.config.extrinsics import read_extrinsics
 from mbga_ros.io.outputs.run_files import prepare_folder
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.warm_up import warm_up
+from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
@@ -50,19 +51,20 @@ class MbgaNode(ManagedNode):
         mounts = read_extrinsics(parameters.extrinsics_file)
         self._inputs = self._make_inputs(parameters)
         self._odometry = OdometryInput(self, parameters.odom_topic)
-        warm_up()
+        self._imu = ImuInput(self, parameters.imu_topic)
+        warm_up(with_imu=bool(self._imu.topic))
 
         tree = TfTree(self, will_send=parameters.publish_tf)
         tf = TfOutput(tree, self._settings)
         self._saver = Saver(self._settings)
-        session = Session(parameters, mounts, self._inputs, self._odometry, tree)
+        session = Session(parameters, mounts, self._inputs, self._odometry, self._imu, tree)
         self._worker = worker = Worker(
             self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
         )
         self._maps = MapOutput(self, worker, parameters.map_frame)
         self._judge = MapJudge(worker)
         self._diagnostics = Diagnostics(
-            self, self._inputs, worker, tf, self._maps, self._saver, self._judge
+            self, self._inputs, self._imu, worker, tf, self._maps, self._saver, self._judge
         )
         Services(self, worker, self._inputs)
 
@@ -76,6 +78,7 @@ class MbgaNode(ManagedNode):
             post_callback=lambda jump: worker.order(worker.follow_clock_back),
         )
         self._odometry.match()
+        self._imu.match()
         self.begin(parameters.autostart)
 
     def configure(self) -> None:
@@ -144,12 +147,14 @@ class MbgaNode(ManagedNode):
         session = self._worker.session
         if session.poses >= _POSES_BEFORE_ADVICE:
             self._odometry.advise(has_wheels=session.frames.wheels.is_used)
+            self._imu.advise()
         self._diagnostics.publish()
 
     def _keep_up(self) -> None:
         for each in self._inputs if self.is_active else ():
             each.match()
         self._odometry.match()
+        self._imu.match()
         self._maps.refresh(self.is_active)
         self._judge.refresh()
         if self._saver.claim_interval(self._worker.session):

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.bags.bag import CLOUD_TYPES, Bag
+from mbga_ros.io.bags.imu_topic import imu_topic
 from mbga_ros.io.bags.topics import scan_topics
 from mbga_ros.io.bags.wheel_topic import wheel_topic
 from mbga_ros.io.config.parameter_files import load_parameters
@@ -50,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         default=[],
         dest="assignments",
         metavar="NAME:=VALUE",
-        help="a parameter of the node's; odom_topic has that topic played too",
+        help="a parameter of the node's; odom_topic and imu_topic have those played too",
     )
     parser.add_argument("--rate", type=_rate, default=1.0, help="1 is real time")
     parser.add_argument(
@@ -70,10 +71,15 @@ def main() -> int:
             topics = scan_topics(bag, (), arguments.prefer)
             parameters = load_parameters(None, arguments.assignments)
             # A node that was started by hand takes no topic unasked, and would be waited for.
-            if not arguments.list and not parameters.odom_topic:
-                parameters = replace(parameters, odom_topic=NO_TOPIC)
+            if not arguments.list:
+                parameters = replace(
+                    parameters,
+                    odom_topic=parameters.odom_topic or NO_TOPIC,
+                    imu_topic=parameters.imu_topic or NO_TOPIC,
+                )
             wheels = wheel_topic(bag, topics[0], parameters)
-            for warning in wheels.warnings:
+            imu = imu_topic(bag, topics[0], parameters)
+            for warning in (*wheels.warnings, *imu.warnings):
                 _log.warning("%s", warning)
             if arguments.list:
                 clouds = [topic for topic in topics if bag.topics[topic].type in CLOUD_TYPES]
@@ -84,6 +90,7 @@ def main() -> int:
                             "cloud_topics": clouds,
                             "scan_topics": lasers,
                             "odom_topic": wheels.topic or NO_TOPIC,
+                            "imu_topic": imu.topic or NO_TOPIC,
                         }
                     )
                 )
@@ -92,7 +99,14 @@ def main() -> int:
                 from mbga_ros.ros.playback.player import replay
             except ImportError as error:
                 raise MbgaError(f"{error}. {NO_ROS}") from None
-            outcome = replay(bag, topics, arguments.rate, words[end:], odom_topic=wheels.topic)
+            outcome = replay(
+                bag,
+                topics,
+                arguments.rate,
+                words[end:],
+                odom_topic=wheels.topic,
+                imu_topic=imu.topic,
+            )
             print(outcome, *bag.warnings, sep="\n")
     except MbgaError as error:
         text = str(error).replace("with --topic", "with cloud_topics:= or scan_topics:=")

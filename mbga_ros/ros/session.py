@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mbga_ros.errors import ScanError
+from mbga_ros.io.imu_messages import imu_samples
 from mbga_ros.io.outputs.run_files import RunFacts
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
-from mbga_ros.mapping.records import Estimate, SensorSummary
+from mbga_ros.mapping.records import Estimate, ImuSummary, SensorSummary
+from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.inbox import Arrival
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.rewind import Rewind
@@ -23,6 +25,7 @@ from mbga_ros.ros.inputs.tf_tree import TfTree
 _TF_LAG, _TF_START = 0.3, 1.0
 _TF_JITTER = 0.03  # seconds by which TF may be later than at its best
 _LAGS_REMEMBERED = 200
+_IMU_SUMMARY_POSES = 5  # /diagnostics needs it once a second
 
 
 class Session:
@@ -34,6 +37,7 @@ class Session:
         mounts: Mapping[str, Mount],
         inputs: Sequence[SensorInput],
         odometry: OdometryInput,
+        imu: ImuInput,
         tree: TfTree,
     ) -> None:
         topics = [each.topic for each in inputs]
@@ -46,9 +50,10 @@ class Session:
         self.poses = 0
         self.newest: Estimate | None = None
         self.sensors: list[SensorSummary] = []
+        self.imu: ImuSummary | None = None
         self.folders: set[Path] = set()  # where it has saved; the saver's to change
         self._parameters, self._mounts, self._inputs, self._tree = parameters, mounts, inputs, tree
-        self._odometry = odometry
+        self._odometry, self._imu = odometry, imu
         self._lags: deque[float] = deque(maxlen=_LAGS_REMEMBERED)
         # TF that is always late is waited for; TF that has stalled must not hold poses up.
         self._patience = _TF_LAG
@@ -57,7 +62,7 @@ class Session:
     def successor(self) -> "Session":
         """A new, empty run with the same settings."""
         successor = Session(
-            self._parameters, self._mounts, self._inputs, self._odometry, self._tree
+            self._parameters, self._mounts, self._inputs, self._odometry, self._imu, self._tree
         )
         successor.number = self.number + 1
         successor.frames.wheels.trusts_tf = self.frames.wheels.trusts_tf
@@ -95,7 +100,10 @@ class Session:
     def add(self, arrival: Arrival) -> Estimate:
         """Align a scan. Raises ScanError."""
         try:
-            self.newest = self.mapper.add(self.frames.resolve(arrival.scan))
+            scan = self.frames.resolve(arrival.scan)
+            for sample in imu_samples(self._imu.take(), self.frames):
+                self.mapper.add_imu(*sample)
+            self.newest = self.mapper.add(scan)
         except ScanError as error:
             self.rewind.refuse(arrival, error.reason)
             if not self.poses:  # a bad first scan must not choose the base
@@ -104,6 +112,8 @@ class Session:
         self.rewind.accept(arrival)
         self.poses += 1
         self.sensors = self.mapper.sensors()
+        if self.imu is None or self.poses % _IMU_SUMMARY_POSES == 0:
+            self.imu = self.mapper.imu()
         return self.newest
 
     @property
@@ -129,6 +139,7 @@ class Session:
             warnings=[
                 *self.frames.warnings,
                 *self._odometry.warnings,
+                *self._imu.warnings,
                 *(warning for each in self._inputs for warning in each.decoder.warnings),
             ],
         )

@@ -15,15 +15,6 @@ _VIBRATION_HERTZ = np.array([61.0, 73.0, 89.0])  # about x, y and z
 _STEP_BACK = 3.5  # sample periods
 
 
-class ImuSample(NamedTuple):
-    """The arguments of `Mapper.add_imu`."""
-
-    stamp: float
-    rate: np.ndarray  # (3,) in the IMU's frame
-    acceleration: np.ndarray  # (3,) specific force: +g on the axis that points up
-    mount: np.ndarray | None  # T_base_imu as TF states it, if it does
-
-
 class Readings(NamedTuple):
     """Every sample of a run, in the order of arrival. Times are seconds from its start."""
 

@@ -183,3 +183,13 @@ def test_a_failure_part_way_leaves_the_map_so_far(bag, tmp_path, monkeypatch):
     with pytest.raises(MemoryError):
         main(["map", str(bag), "-o", str(tmp_path)])
     assert len(np.loadtxt(tmp_path / "trajectory.tum")) == 10
+
+
+@pytest.mark.slow
+def test_a_bags_imu_is_used_unasked_and_reported(tmp_path):
+    run = scenarios.with_imu_fault(scenarios.shaken(3.5), "late")
+    report = mbga_map(recording.write_bag(run, tmp_path / "bag"), tmp_path / "out")
+    assert ate(run, tmp_path / "out") < 0.003
+    assert (report["imu"]["topic"], report["imu"]["state"]) == ("/imu", "agrees")
+    assert report["imu"]["clock_offset"] == pytest.approx(0.04, abs=0.001)
+    assert "40 ms late" in (tmp_path / "out" / "report.html").read_text()

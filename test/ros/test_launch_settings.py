@@ -70,7 +70,14 @@ def test_a_replay_asks_the_player_what_the_bag_holds():
         "none",
     )
     assert (found["use_sim_time"], found["output_dir"]) == (True, "mbga_output")
-    assert arguments[1:] == ["--rate=2", "--prefer=rear", "-p", "odom_topic:=none"]
+    assert arguments[1:] == [
+        "--rate=2",
+        "--prefer=rear",
+        "-p",
+        "odom_topic:=none",
+        "-p",
+        "imu_topic:=none",
+    ]
     with pytest.raises(MbgaError, match="choose one or more with cloud_topics:="):
         replay_settings(given, parameters(), player)
 

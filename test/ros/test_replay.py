@@ -1,5 +1,6 @@
 """The bag player, and the launch files under the real `ros2 launch` where there is one."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -157,3 +158,12 @@ def test_the_player_plays_the_wheels_topic_that_it_is_given(start, tmp_path):
     played = run_on(start, "mbga_replay", tmp_path / "bag", "-p", "odom_topic:=/odom")
     assert played.returncode == 0 and "Played 10 scans" in played.stdout, played.stderr
     assert "Predicting from the wheel odometry on /odom" in node.log
+
+
+def test_the_player_plays_the_imu_topic_that_it_is_given(start, tmp_path):
+    run = thinned(scenarios.gentle(1.5))
+    bag = recording.write_bag(run, tmp_path / "bag")
+    start.node(output_dir=str(tmp_path), imu_topic="/imu")
+    played = run_on(start, "mbga_replay", bag, "-p", "imu_topic:=/imu")
+    assert played.returncode == 0 and "Played 15 scans" in played.stdout, played.stderr
+    assert json.loads((tmp_path / "report.json").read_text())["imu"]["samples"] > 300

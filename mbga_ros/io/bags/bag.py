@@ -21,6 +21,7 @@ from mbga_ros.io.clouds.livox import LIVOX_TYPES, livox_cloud
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 CLOUD_TYPES = (CLOUD_TYPE, *LIVOX_TYPES)  # each is read as a PointCloud2
 LASER_TYPE = "sensor_msgs/msg/LaserScan"
+IMU_TYPE = "sensor_msgs/msg/Imu"
 ODOMETRY_TYPE = "nav_msgs/msg/Odometry"
 TF_TYPE = "tf2_msgs/msg/TFMessage"
 _OLD_TF_TYPE = "tf/msg/tfMessage"  # the same bytes under ROS 1's first name for them

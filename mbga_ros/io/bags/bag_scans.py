@@ -5,26 +5,30 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.bags.bag import CLOUD_TYPES, Bag
+from mbga_ros.io.bags.imu_topic import imu_topic
 from mbga_ros.io.bags.storage.blocks import RawMessage
 from mbga_ros.io.bags.topics import absolute, scan_topics, tf_topics
 from mbga_ros.io.bags.wheel_topic import wheel_topic
 from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.imu_messages import ImuMessage, imu_message, imu_samples
 from mbga_ros.io.odometry_messages import odometry_sample
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
 from mbga_ros.mapping.preprocess.odometry_topic import OdometryTopic
 from mbga_ros.mapping.preprocess.transforms import TransformBuffer
-from mbga_ros.mapping.records import Scan
+from mbga_ros.mapping.records import ImuSample, Scan
 
 # A scan is held back while the bag is read on, in nanoseconds on the recorder's clock:
 _HOLD = 1_000_000_000  # for wheels and joints to pass its sweep, and slower sensors to catch up
 _FIRST_HOLD = 5_000_000_000  # for a mount that is only repeated slowly on /tf
 _HELD_BYTES = 128 << 20  # but never more than this, whatever that clock does
+_IMU_LEAD = 400_000_000  # the IMU is handed on this far past a scan, since its stamps may be late
+_HELD_SAMPLES = 1 << 16
 _STATIC_MESSAGES = 200  # read beforehand; each publisher sends one, or repeats the same
 _PREVIEW = 20  # zero stamps after which a sensor counts as unstamped
 _LARGEST_LAG = 1.0  # seconds between sensors that is put right; more is a bad stamp
@@ -46,6 +50,7 @@ class BagScans(Recording):
         try:
             sensors = scan_topics(self._bag, asked, parameters.topics)
             wheels = wheel_topic(self._bag, sensors[0], parameters)
+            imu = imu_topic(self._bag, sensors[0], parameters)
         except MbgaError:
             self._bag.close()
             raise
@@ -53,18 +58,24 @@ class BagScans(Recording):
         lasers = tuple(name for name in sensors if name not in clouds)
         self._transforms = TransformBuffer()
         self._odometry = OdometryTopic(wheels.topic) if wheels.topic else None
-        odom_topic = wheels.topic or parameters.odom_topic
+        topics: dict[str, Any] = {
+            "odom_topic": wheels.topic or parameters.odom_topic,
+            "imu_topic": imu.topic or parameters.imu_topic,
+        }
         super().__init__(
             sensors,
             sum(self._bag.topics[name].count for name in sensors),
-            replace(parameters, cloud_topics=clouds, scan_topics=lasers, odom_topic=odom_topic),
+            replace(parameters, cloud_topics=clouds, scan_topics=lasers, **topics),
             FrameResolver(self._transforms, parameters, saved, sensors, self._odometry),
         )
         self._moving, self._static = tf_topics(self._bag, sensors[0])
         self._held: dict[str, deque[_Held]] = {name: deque() for name in sensors}
         self._held_bytes = 0
         self._first_frame = ""
-        for warning in wheels.warnings:
+        self._imu_topics = [imu.topic] if imu.topic else []
+        self._imu: deque[tuple[int, ImuMessage]] = deque(maxlen=_HELD_SAMPLES)  # by reception
+        self._released: _Held | None = None
+        for warning in (*wheels.warnings, *imu.warnings):
             self.warn(warning)
         if not asked and parameters.topics != Parameters().topics:
             for name in (name for name in parameters.topics if absolute(name) not in sensors):
@@ -81,7 +92,11 @@ class BagScans(Recording):
     def scans(self) -> Iterator[Scan | Skipped]:
         self._look_ahead()
         wheels = [self._odometry.name] if self._odometry else []
-        for message in self._bag.messages([*self.sensors, *self._moving, *self._static, *wheels]):
+        others = [*self._moving, *self._static, *wheels, *self._imu_topics]
+        for message in self._bag.messages([*self.sensors, *others]):
+            if message.topic in self._imu_topics:
+                self._add_imu(message)
+                continue
             if self._odometry and message.topic in wheels:
                 self._add_odometry(self._odometry, message)
                 continue
@@ -99,6 +114,16 @@ class BagScans(Recording):
             yield from self._release(message.received)
         yield from self._release(None)
         self._tell_damage()
+
+    def take_imu(self) -> list[ImuSample]:
+        waiting, held, due = self._imu, self._released, []
+        while held and waiting:
+            received, message = waiting[0]
+            is_in_sweep = abs(message.stamp - held.scan.stamp) < _IMU_LEAD * 1e-9
+            if received > held.received + _IMU_LEAD and not is_in_sweep:
+                break
+            due.append(waiting.popleft()[1])
+        return imu_samples(due, self.frames)
 
     def _look_ahead(self) -> None:
         """Read what a live node would have had from the start, wherever it was recorded."""
@@ -133,6 +158,13 @@ class BagScans(Recording):
         except MbgaError as error:
             self.warn(f"{message.topic}: {error}.")
 
+    def _add_imu(self, message: RawMessage) -> None:
+        try:
+            decoded = imu_message(self._bag.as_cdr(message), message.received * 1e-9)
+            self._imu.append((message.received, decoded))
+        except ScanError as error:
+            self.warn(f"{message.topic}: skipped an {error}.")
+
     def _add_transforms(self, message: RawMessage) -> None:
         try:
             transforms = self._bag.deserialize(message).transforms
@@ -162,12 +194,12 @@ class BagScans(Recording):
                 return
             near = (q for q in queues if q[0].scan.stamp >= due.scan.stamp - _LARGEST_LAG)
             held = min(near, key=lambda queue: queue[0].scan.stamp).popleft()
-            self._held_bytes -= held.size
+            self._held_bytes, self._released = self._held_bytes - held.size, held
             self.frames.settle_base(self._first_frame or held.scan.frame)
             yield self.resolve(held.scan)
 
     def _hold(self) -> int:
         if not self._moving:
-            return _HOLD if len(self.sensors) > 1 or self._odometry else 0
+            return _HOLD if len(self.sensors) > 1 or self._odometry or self._imu_topics else 0
         is_settled = self.frames.base or self.frames.is_linked(self._first_frame)
         return _HOLD if is_settled else _FIRST_HOLD

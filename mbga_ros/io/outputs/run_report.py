@@ -10,7 +10,7 @@ import numpy as np
 from mbga_ros import __version__
 from mbga_ros.io.config.extrinsics import position_and_quaternion
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.records import MapResult, SensorSummary
+from mbga_ros.mapping.records import ImuSummary, MapResult, SensorSummary
 from mbga_ros.mapping.verdict import with_gaps
 
 FORMAT_VERSION = 1  # goes up only if a key is removed or changes its meaning
@@ -57,6 +57,7 @@ def run_report(result: MapResult, parameters: Parameters, facts: RunFacts) -> di
         },
         "skipped": dict(skipped),
         "sensors": [_sensor(sensor, facts) for sensor in result.sensors],
+        "imu": _imu(result.imu, parameters.imu_topic) if result.imu else None,
         "voxel_size": _number(result.voxel_size),
         "max_range": _number(result.max_range),
         "duration": _number(np.ptp(trajectory.stamps)) if len(trajectory.stamps) else 0.0,
@@ -89,6 +90,21 @@ def _sensor(sensor: SensorSummary, facts: RunFacts) -> dict[str, Any]:
         "xyz": xyz,
         "quat_xyzw": quaternion,
         "sigma": None if sensor.mount_sigma is None else list(map(_number, sensor.mount_sigma)),
+    }
+
+
+def _imu(imu: ImuSummary, topic: str) -> dict[str, Any]:
+    xyz, quaternion = (None, None) if imu.mount is None else position_and_quaternion(imu.mount)
+    return {
+        "topic": topic,
+        "state": imu.state,
+        "samples": imu.samples,
+        "rate": _number(imu.rate),
+        "xyz": xyz,
+        "quat_xyzw": quaternion,
+        "clock_offset": _number(imu.clock),
+        "findings": imu.findings,
+        "faults": imu.faults,
     }
 
 

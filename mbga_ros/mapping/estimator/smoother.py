@@ -115,9 +115,17 @@ class Smoother:
         """
         pose, _ = self.state.knot_columns(0)
         columns = pose.start + np.flatnonzero(np.append(self.carried_axes, [True] * 6))
-        rates, kept = self._information[columns], self.state.drop_knot()
-        cross = rates[:, kept]
-        through = lapack.dposv(rates[:, columns], cross)[1]
+        self._marginalise(columns, self.state.drop_knot())
+
+    def marginalise_block(self, name: str) -> None:
+        """Drop a block, and keep what it says about the rest."""
+        columns = np.arange(len(self.state))[self.state.columns(name)]
+        self._marginalise(columns, self.state.drop_block(name))
+
+    def _marginalise(self, columns: np.ndarray, kept: np.ndarray) -> None:
+        rows = self._information[columns]
+        cross = rows[:, kept]
+        through = lapack.dposv(rows[:, columns], cross)[1]
         self._information = self._information[kept][:, kept] - cross.T @ through
 
 

@@ -119,6 +119,13 @@ class State:
         self.offset[is_old] = offset
         return is_old
 
+    def drop_block(self, name: str) -> np.ndarray:
+        """Take a block out. Returns the places of the unknowns that stay."""
+        kept = np.delete(np.arange(len(self)), self.columns(name))
+        self.offset = self.offset[kept]
+        del self.blocks[name]
+        return kept
+
     def add_knot(self, time: float, pose: np.ndarray, rates: np.ndarray) -> None:
         """Lengthen the spline. The new unknowns come last."""
         times, poses, all_rates, detail = self.spline

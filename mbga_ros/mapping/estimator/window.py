@@ -13,7 +13,7 @@ from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 _SHORTEST_SEGMENT = 0.02  # seconds
 _OFF_BEAT_SECONDS = 0.5  # a sweep with an irregular stamp is held as loosely as one this far away
 _OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
-_OFF_BEAT_JITTER = 0.1  # of a period: how far such a stamp is taken to be off the IMU's clock
+_OFF_BEAT_JITTER = 0.003  # seconds by which such a stamp is taken to be off the IMU's clock
 _UNKNOWN_TURNING = 1.0  # rad/s
 _LONGEST_CARRY = 8.0  # seconds; by then a cheap IMU is off by a metre
 
@@ -72,6 +72,12 @@ class Window(Smoother):
             shortest = max(spacing, min(_SHORTEST_SEGMENT, usual / 2))
             self._extend(scan, max(uncovered, shortest), usual)
 
+    def use(self, imu: Inertial | None) -> None:
+        """Follow another IMU from the next knot on, or none."""
+        if BLOCK in self.state.blocks:
+            self.marginalise_block(BLOCK)
+        self.imu = imu
+
     def carries_to(self, scan: DownsampledScan) -> bool:
         """Whether an IMU gives the whole motion from the last knot to a scan."""
         imu, last = self.imu, self.state.spline.times[-1]
@@ -96,7 +102,7 @@ class Window(Smoother):
         self.carried_axes = imu.axes
         self.motion.loosen(imu.axes)
         self.motion.extend(self, seconds, period)
-        imu.lead(self, segment, _OFF_BEAT_JITTER * (scan.last - scan.first) * scan.is_off_beat)
+        imu.lead(self, segment, _OFF_BEAT_JITTER * scan.is_off_beat)
 
 
 def sensor_mount(state: State, scan: DownsampledScan) -> np.ndarray:

@@ -180,7 +180,8 @@ class LoopCloser:
         loop_edges |= {edge.old: edge for edge in edges if edge.new == len(poses) - 1}
         misfit = max(belief.apart(poses[edge.old] @ edge.pose, poses[edge.new]) for edge in edges)
         if misfit > _NEGLIGIBLE or len(poses) > self._optimised_at * (1 + 1 / _SOLVES):
-            poses = PoseGraph(self.odometry + self.matches, self._voxel).optimised(poses)
+            graph = PoseGraph(self.odometry + self.matches, self._voxel, self.submaps.verticals)
+            poses = graph.optimised(poses)
             self.submaps, self._optimised_at = replace(self.submaps, poses=poses), len(poses)
 
     def _note_loop(self, new: int, loop_edges: dict[int, Edge]) -> None:

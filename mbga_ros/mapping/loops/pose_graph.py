@@ -11,8 +11,10 @@ from scipy.sparse.csgraph import dijkstra
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import adjoint, inverse, twist_between, twist_scale
 from mbga_ros.core.solver import System, minimise
+from mbga_ros.mapping.loops.upright import tilt_term
 from mbga_ros.mapping.maps.lengths import ARM
 from mbga_ros.mapping.maps.trajectory import product
+from mbga_ros.mapping.records import Vertical
 from mbga_ros.registration.terms import Term, stepped
 
 _ITERATIONS = 40
@@ -33,10 +35,12 @@ class Edge(NamedTuple):
 
 
 class PoseGraph:
-    """Edges as arrays."""
+    """Edges as arrays. `verticals` are the submaps', where an IMU gave any."""
 
-    def __init__(self, edges: Sequence[Edge], voxel: float) -> None:
-        self._voxel = voxel
+    def __init__(
+        self, edges: Sequence[Edge], voxel: float, verticals: Sequence[Vertical | None] = ()
+    ) -> None:
+        self._voxel, self._verticals = voxel, verticals
         self._ends = np.array([edge[:2] for edge in edges], np.int64).reshape(-1, 2)
         self._measured = np.array([edge.pose for edge in edges]).reshape(-1, 4, 4)
         self._covariances = np.array([edge.covariance for edge in edges]).reshape(-1, 6, 6)
@@ -72,6 +76,8 @@ class PoseGraph:
             hessian = sparse.csr_matrix(((weighted @ jacobians).ravel(), places), (size, size))
             gradient = np.bincount(unknowns.ravel(), (weighted @ misses[..., None]).ravel(), size)
             extra = None if more is None else more(poses)
+            if (tilt := tilt_term(poses, self._verticals)) is not None:
+                extra = tilt if extra is None else extra.plus(tilt)
             if extra is not None:
                 hessian, gradient = hessian + extra.hessian, gradient + extra.gradient
 

@@ -8,6 +8,7 @@ import numpy as np
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.maps.lengths import SUBMAP
 from mbga_ros.mapping.maps.submaps import Contents, Submap, translation
+from mbga_ros.mapping.records import Vertical
 
 _CROWD_RADIUS = 0.7 * SUBMAP  # a second lap is always nearer than this to an anchor of the first
 RECENT = 3  # submaps; to come back to an older one is a revisit
@@ -28,6 +29,7 @@ class SubmapCollection:
     origins: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     poses: np.ndarray = field(default_factory=lambda: np.empty((0, 4, 4)))  # T_map_submap
     loops: tuple[tuple[int, int], ...] = ()  # rows of the trajectory log
+    verticals: tuple[Vertical | None, ...] = ()  # in each submap's frame
 
     def correction(self, index: int = -1) -> np.ndarray:
         """T_map_odom at a submap's anchor; by default, at the newest."""
@@ -57,6 +59,7 @@ class SubmapCollection:
             self,
             contents=self.contents | {len(self.anchors): submap.contents.compressed()},
             anchors=(*self.anchors, submap.anchor),
+            verticals=(*self.verticals, submap.vertical),
             origins=np.vstack([self.origins, submap.origin]),
             poses=np.concatenate([self.poses, [pose]]),
         )

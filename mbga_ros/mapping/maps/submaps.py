@@ -11,7 +11,7 @@ from mbga_ros.mapping.maps.lengths import ARM, SUBMAP
 from mbga_ros.mapping.maps.occupancy.patches import Patch, merged
 from mbga_ros.mapping.maps.occupancy.tracing import Tracer
 from mbga_ros.mapping.maps.voxels import VoxelGrid, fuse, rows_of, shifted
-from mbga_ros.mapping.records import PlacedScan
+from mbga_ros.mapping.records import PlacedScan, Vertical
 
 _ROOM = 16  # scans' worth of voxels that the first submap is given
 _MOST_VOXELS = 1_000_000  # a sensor that only turns must not fill one table for ever
@@ -70,6 +70,7 @@ class Submap:
     origin: np.ndarray  # (3,) in the odometry frame
     anchor: int  # a row of the trajectory log
     voxel: float
+    vertical: Vertical | None = None
 
 
 class OpenSubmap:

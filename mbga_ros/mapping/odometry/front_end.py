@@ -1,7 +1,7 @@
 """The odometry as the mapper sees it: scans in, poses and finished scans out.
 
-While a sensor's timing is open, scans that were taken in motion are held back, so that they can be
-tracked again under the timing that wins.
+While a sensor's timing or the IMU's set-up is open, scans that were taken in motion are held back,
+so that they can be tracked again under the one that wins.
 """
 
 import logging
@@ -12,6 +12,7 @@ import numpy as np
 
 from mbga_ros.core.poses import inverse, twist_between, twist_scale
 from mbga_ros.mapping.estimator.window import Window
+from mbga_ros.mapping.imu.supervisor import Supervisor
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.recovery import Phase, Recovery
 from mbga_ros.mapping.odometry.sensors import Sensor
@@ -34,8 +35,13 @@ class Odometry:
     """The first of `sensors` is the reference."""
 
     def __init__(
-        self, resolution: Resolution, parameters: Parameters, sensors: dict[str, Sensor]
+        self,
+        resolution: Resolution,
+        parameters: Parameters,
+        sensors: dict[str, Sensor],
+        imu: Supervisor,
     ) -> None:
+        self._imu = imu
         self.tracker = Tracker(resolution, parameters, sensors)
         self.wheel_mount = WheelMount()
         self.continuation = np.eye(4)  # takes the window's poses to where `replay` left off
@@ -43,7 +49,7 @@ class Odometry:
         self._self_filters: dict[str, SelfFilter] = defaultdict(SelfFilter)
         self._given: dict[tuple[str, float], DownsampledScan] = {}  # all that is not yet taken
         self._taken_in_motion = 0
-        self._needs_wheels = False
+        self._has_taken = self._needs_wheels = False
 
     @property
     def window(self) -> Window:
@@ -57,6 +63,8 @@ class Odometry:
 
     def add(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
         """Register a scan, whose stamp has been checked."""
+        scan = self._imu.gather(scan)
+        self.tracker.use(self._imu.inertial)
         unlinked = scan.wheels if scan.wheels_frame else None
         if unlinked is not None:
             scan = self.wheel_mount.converted(scan, self._needs_wheels)
@@ -64,8 +72,11 @@ class Odometry:
         self._given[_key(scan)] = scan = self_filter.without(scan)
         sensor.note(scan)
         active = self._place(scan, sensor)
-        if sensor.timing.is_open and not active.lost:
+        if sensor.timing.is_open and not (active.lost or self._imu.is_overruled):
             active = self._check_timing(scan, active)
+        if self._imu.review():
+            active = self._change_imu(active)
+        self._imu.tell()
 
         pose, self._needs_wheels = self.window.pose(active.scan.stamp), active.degenerate
         if active.lost:
@@ -82,7 +93,8 @@ class Odometry:
         scans = list(self._given.values())
         first, last = before[_key(scans[0])], before[_key(scans[-1])]
         self.tracker.start_over()
-        self._recovery = Recovery(self.tracker, first.pose)
+        self.tracker.use(self._imu.inertial)
+        self._recovery = Recovery(self.tracker, first.pose if self._has_taken else np.eye(4))
         self.wheel_mount.forget_pose()
         for sensor in self._sensors.values():
             sensor.rewind()
@@ -100,12 +112,14 @@ class Odometry:
         taken: list[FinishedScan] = []
         waiting = self.tracker.active_scans.finished
         is_open = any(each.scans and each.timing.is_open for each in self._sensors.values())
+        is_open |= self._imu.is_open
         holds = is_open and count < math.inf and self._taken_in_motion < _PATIENCE
         while waiting and len(taken) < count:
-            if holds and self._moves(waiting):
+            if holds and (self._moves(waiting) or (self._imu.is_open and not self._has_taken)):
                 if len(waiting) <= _MOST_HELD:
                     break
                 self._taken_in_motion += 1
+            self._has_taken = True
             taken.append(waiting.pop(0))
             del self._given[_key(taken[-1].active.scan)]
         return taken
@@ -122,17 +136,36 @@ class Odometry:
             self.tracker.active_scans.flush(self.window)
 
     def _place(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
-        return self._recovery.place(sensor.on_clock(scan, len(self._sensors) == 1), sensor)
+        timed = sensor.on_clock(scan, len(self._sensors) == 1)
+        active = self._recovery.place(self._imu.reached(timed), sensor)
+        self._imu.note(scan, active, self.window)
+        return active
+
+    def _change_imu(self, active: ActiveScan) -> ActiveScan:
+        """Go on with another set-up. If scans are held, they get it too, and judge anew."""
+        if not self.tracker.active_scans.finished[_RELEASED:]:
+            return active
+        if self._imu.doubts_timing:
+            for sensor in self._sensors.values():
+                sensor.timing.reopen()
+        return self.replay()
 
     def _check_timing(self, given: DownsampledScan, active: ActiveScan) -> ActiveScan:
-        sensor, middle = active.sensor, active.scan.middle
-        has_changed = sensor.timing.learn(given, middle, self.window.pose(middle), sensor.period)
+        sensor, window = active.sensor, self.window
+        middle = (sensor.newest or active.scan).middle  # of the whole sweep, even if part waits
+        measured = window.state.spline if window.carried_axes.any() else None
+        has_changed = sensor.timing.learn(
+            given, middle, window.pose(middle), sensor.period, measured
+        )
         if has_changed or not sensor.timing.is_open:
             timing = sensor.timing.timing
             _log.info(
                 "%s: the times of its points %s (%s).", sensor.name, timing.meaning, timing.word
             )
-        return self.replay() if has_changed else active
+        if not has_changed:
+            return active
+        self._imu.start_over()
+        return self.replay()
 
     def _moves(self, waiting: list[FinishedScan]) -> bool:
         """Whether the body has moved on from the oldest of these, or may yet."""

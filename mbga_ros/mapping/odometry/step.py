@@ -36,7 +36,7 @@ class Tracker:
         self._calibrate = parameters.calibrate_extrinsics
         self.active_scans = ActiveScans(resolution, parameters.window_size)
         self.wheels = Wheels(resolution.planar)
-        self.imu: Inertial | None = None  # from the next `begin` on
+        self.imu: Inertial | None = None
         self.tracked_at = -math.inf
 
     def begin(
@@ -45,6 +45,12 @@ class Tracker:
         """Start a new window, with the body at `pose` at the scan's stamp."""
         self.window = Window(scan, pose, rates, sigma, self.resolution.planar, self.imu)
         self.latest, self.tracked_at = scan, scan.stamp
+
+    def use(self, imu: Inertial | None) -> None:
+        """From the next scan on, follow this IMU, or none."""
+        if imu is not self.imu and self.tracked_at > -math.inf:
+            self.window.use(imu)
+        self.imu = imu
 
     def start_over(self) -> None:
         """Forget the scans that have not been taken, and what they taught."""

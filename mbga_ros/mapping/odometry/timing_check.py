@@ -44,7 +44,8 @@ class _Sample(NamedTuple):
 
 class _Keyframe(NamedTuple):
     scan: DownsampledScan
-    motion: Spline  # of three knots; its time is 0 in the middle of the sweep
+    motion: Spline  # its time is 0 in the middle of the sweep
+    pose: np.ndarray  # at that time
     skew: np.ndarray  # the twist over one period, in metres at the scan's radius
 
 
@@ -72,14 +73,24 @@ class TimingCheck:
             self._span = min(self._span[0], scan.span[0]), max(self._span[1], scan.span[1])
         return retimed(scan, self.timing, self._span, period)
 
-    def learn(self, scan: DownsampledScan, time: float, pose: np.ndarray, period: float) -> bool:
-        """Take note of a tracked scan, as it was given. True if another timing has won."""
+    def learn(
+        self,
+        scan: DownsampledScan,
+        time: float,
+        pose: np.ndarray,
+        period: float,
+        measured: Spline | None = None,
+    ) -> bool:
+        """Take note of a tracked scan, as it was given. True if another timing has won.
+
+        `measured` is the window's spline if an IMU has shaped it.
+        """
         if self._samples and time - self._samples[-1].time > _LONGEST_STEP * period:
             self._samples.clear()
         self._samples.append(_Sample(scan, time, pose))
         if len(self._samples) < 3 or not self._samples[0].time < self._samples[1].time < time:
             return False
-        new, voxel = _keyframe(self._samples, period), scan.resolution.voxel
+        new, voxel = _keyframe(self._samples, period, measured), scan.resolution.voxel
         differences = [_difference(old, new) for old in self._keyframes]
         if max(differences, default=0.0) < _TELLING * voxel * _MORE_TELLING**self._trials:
             if not differences or not 0 <= differences[-1] < _TELLING * voxel / 4:
@@ -94,6 +105,11 @@ class TimingCheck:
             self._scores[timing] += fit
         self._trials += 1
         return self._trials >= _FEWEST_TRIALS and self._judge()
+
+    def reopen(self) -> None:
+        """Forget the verdict, which rested on poses that were wrong."""
+        self._scores = {}
+        self.forget_poses()
 
     def forget_poses(self) -> None:
         """The odometry's frame has changed."""
@@ -114,7 +130,7 @@ class TimingCheck:
         """The log of how well two scans fit each other under a timing."""
         octave = max(old.scan.resolution.octave, new.scan.resolution.octave)
         target, deskewed = (self._deskewed(each, timing, period, octave) for each in (old, new))
-        rest, level = new.motion.poses[1], deskewed.level
+        rest, level = new.pose, deskewed.level
         source = deskewed.seen_from(rest)
         prior = source.prior(rest, deskewed.side)
         pose = coarse_to_fine(target.tree, source, rest, level + 1, level, prior, iterations=3)
@@ -131,8 +147,8 @@ class TimingCheck:
         return deskew(scan, sweep_of(keyframe.motion, scan.first, scan.last, scan.mount))
 
 
-def _keyframe(samples: Iterable[_Sample], period: float) -> _Keyframe:
-    """The middle one of three, on the parabola through their poses."""
+def _keyframe(samples: Iterable[_Sample], period: float, measured: Spline | None) -> _Keyframe:
+    """The middle one of three, on the parabola through their poses if no more is `measured`."""
     before, sample, after = samples
     back, ahead = sample.time - before.time, after.time - sample.time
     arriving = twist_between(before.pose, sample.pose) / back
@@ -143,7 +159,12 @@ def _keyframe(samples: Iterable[_Sample], period: float) -> _Keyframe:
         np.array([before.pose, sample.pose, after.pose]),
         np.array([2 * arriving - rates, rates, 2 * leaving - rates]),
     )
-    return _Keyframe(sample.scan, motion, rates * period * twist_scale(sample.scan.radius))
+    if measured is not None and measured.times[0] < sample.time - period / 4:
+        times, poses, knot_rates, detail = measured
+        motion = Spline(times - sample.time, poses.copy(), knot_rates.copy(), detail)
+    return _Keyframe(
+        sample.scan, motion, sample.pose, rates * period * twist_scale(sample.scan.radius)
+    )
 
 
 def _difference(old: _Keyframe, new: _Keyframe) -> float:
@@ -151,7 +172,7 @@ def _difference(old: _Keyframe, new: _Keyframe) -> float:
 
     Where the seam has moved by a share f of a turn, even equal skews differ by sqrt(f (1 - f)).
     """
-    step = twist_between(old.motion.poses[1], new.motion.poses[1])
+    step = twist_between(old.pose, new.pose)
     baseline = math.hypot(*step[3:]) / new.scan.radius
     if baseline > _BASELINE:
         return -1.0

@@ -15,7 +15,7 @@ from mbga_ros.mapping.records import Scan
 _TIME_SLICES = 8
 _LONGEST_SWEEP = 10.0  # seconds
 _BRIGHTEST = 4.0  # times the mean mass: reflectors would outweigh all else
-_PER_POINT = ("points", "times", "masses", "intensity", "colour")
+PER_POINT = ("points", "times", "masses", "intensity", "colour")
 _NOTHING = np.empty(0, np.float32)
 
 
@@ -41,6 +41,7 @@ class DownsampledScan:
     resolution: Resolution
     is_off_beat: bool = False  # its stamp may be wrong, relative to the last scan's
     clear: np.ndarray | None = None  # as in Scan
+    is_tilted: bool = False  # out of a planar map's plane, so it stays out of the map
 
     @property
     def timed(self) -> bool:
@@ -123,7 +124,7 @@ def downsample(
 
 def subset(scan: DownsampledScan, rows: np.ndarray) -> DownsampledScan:
     """The scan with only these of its points."""
-    values = {name: getattr(scan, name) for name in _PER_POINT}
+    values = {name: getattr(scan, name) for name in PER_POINT}
     return replace(scan, **{k: v.take(rows, 0) for k, v in values.items() if v is not None})
 
 

@@ -75,6 +75,11 @@ class FrameResolver:
         wheels, wheels_frame = self._wheels(scan.stamp)
         return replace(scan, wheels=wheels, wheels_frame=wheels_frame)
 
+    def imu_mount(self, frame: str) -> np.ndarray | None:
+        """T_base_imu, if anything links an IMU's frame to the base."""
+        mount = self._mount(self.base, frame, None) if self.base and frame else None
+        return None if mount is None else mount.matrix
+
     def settle_base(self, frame: str) -> str:
         """The base frame, chosen now for a first sensor in `frame` if it was still open."""
         if not self.base:

@@ -19,14 +19,15 @@ _BUNCHED = 0.25  # of the mean period
 _GAP_PERIODS, _GAP_SECONDS = 5, 0.05  # beyond both
 _RECENT = 256  # samples that show the period
 
+# Each follows a number, or "Some", and " of the IMU's ".
 FAULTS = {
-    "not finite": "samples with NaN or infinity are left out. Check its driver",
-    "absurd": "samples with absurd values are left out. Check its driver and its cable",
-    "out of order": "samples whose stamps repeat or go back are left out. Check its clock",
-    "frozen": "samples that only repeat the one before are left out. Restart its driver",
+    "not finite": "samples hold NaN or infinity, and are left out. Check its driver",
+    "absurd": "samples hold absurd values, and are left out. Check its driver and its cable",
+    "out of order": "stamps repeat or go back, and are left out. Check its clock",
+    "frozen": "samples only repeat the one before, and are left out. Restart its driver",
     "bunched": "stamps come in bursts, and are spread evenly. Have its driver stamp by the "
     "sensor's clock",
-    "gaps": "samples have gaps, which the scans bridge alone. Check its connection and the load",
+    "gaps": "samples follow a gap, which the scans bridge alone. Check its cable and the load",
     "clipped": "samples are clipped, and count for little. Set the sensor to a wider range",
 }
 
@@ -121,7 +122,8 @@ class ImuSamples:
             if self._behind < _NEW_CLOCK or row[0] == self._last[0]:
                 return "out of order"
         self._behind = 0
-        self._alike = self._alike + 1 if row[1:] == self._last[1:] else 0
+        is_still = not any(row[1:4]) and any(row[4:])  # a simulator's, at rest and with no noise
+        self._alike = self._alike + 1 if row[1:] == self._last[1:] and not is_still else 0
         return "frozen" if self._alike >= _FROZEN else ""
 
     def _follow_beat(self, stamps: np.ndarray, new: int) -> None:

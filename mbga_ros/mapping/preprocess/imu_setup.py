@@ -6,9 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.constants import g
 
+from mbga_ros.core.poses import rotation_between
 from mbga_ros.mapping.preprocess.imu_samples import Readings
 
 DEGREE = math.pi / 180
+
+_FASTEST = 20.0  # rad/s; no scan survives it
+_UNKNOWN_LEVER = 0.3  # metres
+_RECENT = 2000  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +34,33 @@ class Setup:
         units = (self.rate_unit,) * 3 + (self.force_unit,) * 3
         return turned.reshape(-1, 6) * units
 
+    def is_like(self, other: "Setup", times: float = 1.0) -> bool:
+        """Whether they differ by no more than so many `times` what is easily refined."""
+        turn = math.hypot(*rotation_between(self.mount, other.mount))
+        return (
+            (self.rate_unit, self.force_unit) == (other.rate_unit, other.force_unit)
+            and turn < times * Setup.turn_sigma
+            and abs(self.clock - other.clock) < times * Setup.clock_sigma
+        )
 
-def force_unit(readings: Readings) -> float:
+
+def stated_setup(readings: Readings, mount: np.ndarray | None, lidar: np.ndarray) -> Setup:
+    """What the samples' sizes and TF suggest. With no `mount`, it is taken to be in the LiDAR."""
+    recent = readings.values[-_RECENT:]
+    is_in_degrees = np.quantile(np.abs(recent[:, :3]).max(axis=1), 0.9) > _FASTEST
+    units = {
+        "rate_unit": DEGREE if is_in_degrees else 1.0,
+        "force_unit": _force_unit(recent[:, 3:]),
+    }
+    if mount is None:
+        return Setup(lidar, lever_sigma=_UNKNOWN_LEVER, **units)
+    return Setup(mount, **units)
+
+
+def _force_unit(forces: np.ndarray) -> float:
     """1 or g, whichever makes the usual force that of gravity; 0 if there is no force at all."""
-    forces = readings.values[:, 3:]
     if not forces.any():
         return 0.0
-    # With gravity removed the force may be near 1 too, but it does not stay so.
-    low, middle, high = np.percentile(np.linalg.norm(forces, axis=1), (25, 50, 75))
-    is_steady = np.linalg.norm(forces.mean(axis=0)) > middle / 2 and high - low < middle
-    return g if is_steady and 0.75 < middle < 1.5 else 1.0
+    # With gravity removed the force may be near 1 too, but it does not keep its direction.
+    mean, usual = np.linalg.norm(forces.mean(axis=0)), np.median(np.linalg.norm(forces, axis=1))
+    return g if mean > max(0.6, usual / 3) and usual < 3 else 1.0

@@ -1,9 +1,10 @@
 """A subscription that follows its publishers' reliability."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -32,15 +33,23 @@ def resolved(node: Node, name: str) -> str:
         raise MbgaError(f"{name!r} cannot be subscribed to: {reason}") from None
 
 
+class _Unserved(ReentrantCallbackGroup):
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+
 class MatchedSubscription:
-    """Subscribes at the first `match`. `on_lost` is told how many messages went missing."""
+    """Subscribes at the first `match`. `on_lost` is told how many messages went missing.
+
+    With no `receive`, the executor leaves its messages for `poll`.
+    """
 
     def __init__(
         self,
         node: Node,
         name: str,
         depth: int,
-        receive: Callable[[Any], None],
+        receive: Callable[[Any], None] | None,
         on_lost: Callable[[int], None] = lambda count: None,
     ) -> None:
         self.topic = resolved(node, name)
@@ -68,6 +77,15 @@ class MatchedSubscription:
         except UnsupportedEventTypeError:
             self._subscribe(raw)
 
+    def poll(self) -> Iterator[Any]:
+        """The messages that wait in the middleware."""
+        while subscription := self._subscription:
+            with subscription.handle:
+                taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
+            if taken is None:
+                return
+            yield taken[0]
+
     def close(self) -> None:
         """Unsubscribe, until the next `match`."""
         if self._subscription is not None:
@@ -79,8 +97,9 @@ class MatchedSubscription:
         self._subscription = self._node.create_subscription(
             self.kind,
             self._name,
-            self._receive,
+            self._receive or (lambda message: None),
             QoSProfile(depth=self._depth, reliability=policy),
             event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False, **events),
+            callback_group=None if self._receive else _Unserved(),
             raw=raw,
         )

@@ -1,6 +1,7 @@
 """`/diagnostics`: a status for each sensor, and for tracking, the map and the outputs."""
 
 import logging
+import math
 import time
 from collections.abc import Sequence
 
@@ -8,9 +9,10 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from std_msgs.msg import Header
 
-from mbga_ros.mapping.records import BAD, CHECK, GOOD
+from mbga_ros.mapping.records import BAD, CHECK, GOOD, ImuSummary
 from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.ros.inputs.health import SHED
+from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.sensor_input import TRANSPORT_CURE, SensorInput
 from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.map_judge import MapJudge
@@ -23,6 +25,7 @@ from mbga_ros.ros.worker import Worker
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _RECENT = 5.0  # seconds for which a dropped scan keeps the level raised
+_IMU_SILENCE = 2.0  # seconds
 _STUCK = 10.0  # seconds on one scan, far beyond the largest
 _NOT_ACTIVE = "The node is not active: it waits for a lifecycle manager"
 
@@ -38,6 +41,7 @@ class Diagnostics:
         self,
         node: ManagedNode,
         inputs: Sequence[SensorInput],
+        imu: ImuInput,
         worker: Worker,
         tf: TfOutput,
         maps: MapOutput,
@@ -46,6 +50,8 @@ class Diagnostics:
     ) -> None:
         self._node, self._inputs, self._worker = node, inputs, worker
         self._tf, self._maps, self._saver, self._judge = tf, maps, saver, judge
+        self._imu = imu
+        self._imu_faults = 0, -math.inf  # how many, and when that last rose
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._throttle = Throttle(_log)
         self._now = node.get_clock().now()
@@ -56,6 +62,7 @@ class Diagnostics:
         before, self._now = self._now, self._node.get_clock().now()
         self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
         statuses = [*map(self._sensor, self._inputs), self._tracking(), self._map(), self._output()]
+        statuses += [self._imu_status()] if self._imu.topic else []
         header = Header(stamp=self._now.to_msg())
         send(self._publisher, DiagnosticArray(header=header, status=statuses))
 
@@ -106,6 +113,35 @@ class Diagnostics:
             self._throttle.warn(("lost", sensor.topic), f"{text}.")
             return WARN, text
         return OK, "Scans arrive"
+
+    def _imu_status(self) -> DiagnosticStatus:
+        imu, summary = self._imu, self._worker.session.imu
+        values: dict[str, object] = {
+            "samples": imu.received,
+            "reliability": "reliable" if imu.is_reliable else "best effort",
+        }
+        if summary:
+            values |= {"state": summary.state, "rate_hz": f"{summary.rate:.1f}"}
+            values["clock_offset_s"] = f"{summary.clock:.4f}"
+            values["findings"] = "; ".join(summary.findings)
+            values |= {f"fault: {fault}": count for fault, count in summary.faults.items()}
+        return self._status(imu.topic, self._judge_imu(summary), values)
+
+    def _judge_imu(self, summary: ImuSummary | None) -> Condition:
+        """Never an error, since poses come without it."""
+        imu, now = self._imu, time.monotonic()
+        if now - imu.heard_at > _IMU_SILENCE:
+            text = f"No samples on {imu.topic}, so the LiDAR is used alone. Check the IMU's driver"
+            if not self._is_clock_stopped:
+                self._throttle.warn(("silent", imu.topic), f"{text}.")
+            return WARN, text
+        if imu.problem or summary is None:
+            return WARN, imu.problem or "Waiting for samples and scans"
+        if (faults := sum(summary.faults.values())) != self._imu_faults[0]:
+            self._imu_faults = faults, now
+        if summary.state not in ("agrees", "unchecked") or self._imu_faults[1] > now - _RECENT:
+            return WARN, summary.warnings[-1].rstrip(".") if summary.warnings else "Not in use yet"
+        return OK, "In use" + ", and the scans bear it out" * (summary.state == "agrees")
 
     def _tracking(self) -> DiagnosticStatus:
         session = self._worker.session

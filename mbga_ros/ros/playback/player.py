@@ -16,7 +16,7 @@ from rclpy.serialization import deserialize_message
 from rclpy.signals import SignalHandlerOptions
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import LaserScan, PointCloud2
+from sensor_msgs.msg import Imu, LaserScan, PointCloud2
 from std_srvs.srv import Trigger
 
 from mbga_ros.errors import MbgaError, ScanError
@@ -28,7 +28,7 @@ from mbga_ros.ros.outputs.sending import send
 from mbga_ros.ros.transport import make_room_for_clouds
 
 _NODE = "mbga"
-_SCAN_DEPTH = 20
+_SCAN_DEPTH, _IMU_DEPTH = 20, 1000
 _CLOCK_PERIOD = 0.025  # seconds, as in `ros2 bag play --clock`
 _MOST_BEHIND = 0.2  # seconds; after a longer hold-up the player goes on, and sends no burst
 _REMINDER = 10.0  # seconds between words on a node that has not subscribed
@@ -63,13 +63,14 @@ def replay(
     domain: int | None = None,
     is_alive: Callable[[], bool] = lambda: True,
     odom_topic: str = "",
+    imu_topic: str = "",
 ) -> Outcome:
-    """Play scans, wheels and TF to the node of our own namespace. Raises MbgaError."""
+    """Play scans, wheels, IMU and TF to the node of our own namespace. Raises MbgaError."""
     make_room_for_clouds()
     signals = SignalHandlerOptions.NO
     rclpy.init(args=list(ros_arguments), domain_id=domain, signal_handler_options=signals)
     try:
-        player = _Player(bag, topics, odom_topic, is_alive)
+        player = _Player(bag, topics, odom_topic, imu_topic, is_alive)
         try:
             player.wait_for_node()
             sent = player.play(rate)
@@ -84,7 +85,12 @@ def replay(
 
 class _Player(Node):
     def __init__(
-        self, bag: Bag, topics: Sequence[str], odom_topic: str, is_alive: Callable[[], bool]
+        self,
+        bag: Bag,
+        topics: Sequence[str],
+        odom_topic: str,
+        imu_topic: str,
+        is_alive: Callable[[], bool],
     ) -> None:
         super().__init__("mbga_replay")
         self._bag, self._is_alive = bag, is_alive
@@ -103,6 +109,8 @@ class _Player(Node):
         self._outlets: dict[str, Any] = self._scans | dict.fromkeys(moving, tf)
         if odom_topic:
             self._outlets[odom_topic] = self.create_publisher(Odometry, odom_topic, TF_QOS)
+        if imu_topic:
+            self._outlets[imu_topic] = self.create_publisher(Imu, imu_topic, _IMU_DEPTH)
         if static:
             self._latch(static)
         self._clock_outlet = self.create_publisher(Clock, "/clock", 1)

@@ -5,15 +5,17 @@ odometry frame, so it needs no rest to start from, and is zero if the driver has
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.constants import g
 from scipy.linalg import lapack
 
+from mbga_ros.core.poses import moved
 from mbga_ros.core.solver import System
 from mbga_ros.mapping.estimator import preintegration as pre
-from mbga_ros.mapping.estimator.preintegration import CLOCK, GRAVITY, LEVER, UNKNOWNS
+from mbga_ros.mapping.estimator.preintegration import CLOCK, GRAVITY, LEVER, TURN, UNKNOWNS
 from mbga_ros.mapping.estimator.smoother import Smoother
 from mbga_ros.mapping.estimator.state import State
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -58,7 +60,8 @@ class BlockFactor(NamedTuple):
 class ImuFactor:
     """One segment, in deviations: rows @ the state's offset. A Cauchy loss forgives a glitch."""
 
-    def __init__(self, rows: np.ndarray) -> None:
+    def __init__(self, rows: np.ndarray, root: np.ndarray, seconds: float) -> None:
+        self.root, self.seconds = root, seconds  # `root` takes its first rows back to radians
         self._rows, self._hessian = rows, rows.T @ rows
 
     def rows(self, state: State) -> np.ndarray:
@@ -109,8 +112,13 @@ class Inertial:
         self.slack = np.ones(2)  # on the variances, where the scans have shown them too small
         self.miss: float | None = None  # rad/s by which the last scan overruled the gyro
         self._peaks = np.zeros(6)
-        self._factor: ImuFactor | None = None
-        self._miss_rows = np.empty(0)
+        self._factors: list[ImuFactor] = []  # since the last scan
+
+    def refined(self) -> Setup:
+        """The set-up, with what has been learnt of its mount and its clock."""
+        mount = moved(self.setup.mount, np.append(self.errors[TURN], np.zeros(3)), np.zeros(3))
+        mount[:3, 3] = self.errors[LEVER]
+        return replace(self.setup, mount=mount, clock=self.setup.clock + float(self.errors[CLOCK]))
 
     def newest(self, scan: DownsampledScan) -> float:
         """The last sample's time, on the odometry's clock as it runs at a scan."""
@@ -121,7 +129,7 @@ class Inertial:
         """The raw samples between two times near a scan, if they cover them."""
         clock, period = self._clock(scan), self._samples.period
         stamps, values = self._samples.between(first + clock, last + clock, _HISTORY)
-        if len(stamps) < 2:
+        if len(stamps) < 2 or scan.is_tilted:
             return None
         times = stamps - first - clock
         longest, fourth = pre.holes(times, last - first, period)
@@ -167,29 +175,32 @@ class Inertial:
         used = self.axes[_AXIS_OF_ROW]
         root = lapack.dpotrf(covariance[used][:, used], lower=True)[0]
         turns = int(self.axes[:3].sum())
-        self._miss_rows = root[:turns, :turns] / seconds
         rows = lapack.dtrtrs(root, rows[used], lower=True)[0]
         wide = np.zeros((len(rows), len(state)))
         wide[:, state.columns(BLOCK)], wide[:, -24:] = rows[:, :UNKNOWNS], rows[:, UNKNOWNS:]
-        self._factor = ImuFactor(wide)
-        smoother.add(self._factor)
+        self._factors.append(ImuFactor(wide, root[:turns, :turns], seconds))
+        smoother.add(self._factors[-1])
 
     def learn(self, smoother: Smoother, offset: np.ndarray | None) -> None:
         """Take the unknowns from a smoother, whose last scan moved it by `offset` if tracked."""
-        state, factor, self._factor = smoother.state, self._factor, None
-        if factor is None or offset is None:
+        state, factors, self._factors, self.miss = smoother.state, self._factors, [], None
+        if not factors or offset is None:
             return
-        rows, columns = factor.rows(state), state.columns(BLOCK)
-        gain = smoother.gain(np.vstack([state.widened({BLOCK: np.eye(UNKNOWNS)}), rows]))
+        rows, columns = [factor.rows(state) for factor in factors], state.columns(BLOCK)
+        gain = smoother.gain(np.vstack([state.widened({BLOCK: np.eye(UNKNOWNS)}), *rows]))
         self.errors, self.covariance = state.blocks[BLOCK], gain[columns, :UNKNOWNS]
+        residuals = np.array(rows) @ offset
+        missed = sum(f.root @ r[: len(f.root)] for f, r in zip(factors, residuals, strict=True))
+        self.miss = float(np.linalg.norm(missed)) / sum(factor.seconds for factor in factors)
         # Variance components: a residual's expected square is the share of it that is redundant.
-        residual, turns = rows @ offset, len(self._miss_rows)
-        self.miss, squared = math.hypot(*self._miss_rows @ residual[:turns]), residual**2
-        weight = 1 / (1 + squared.sum() / _OUTLIER**2)
-        redundant = 1 - weight * np.einsum("ij,ji->i", rows, gain[:, UNKNOWNS:])
+        squared, turns = residuals**2, len(factors[0].root)
+        weights = 1 / (1 + squared.sum(axis=1, keepdims=True) / _OUTLIER**2)
+        held = np.einsum("ij,ji->i", np.vstack(rows), gain[:, UNKNOWNS:])
+        redundant = (1 - weights * held.reshape(squared.shape)).sum(axis=0).tolist()
+        seen = squared.sum(axis=0).tolist()
         for part, own in enumerate((slice(turns), slice(turns, 9 * self.axes[3]))):
-            if (expected := redundant[own].sum()) > 1e-3:
-                ratio = min(squared[own].sum() / expected, _OUTLIER**2)
+            if (expected := sum(redundant[own])) > 1e-3:
+                ratio = min(sum(seen[own]) / expected, _OUTLIER**2)
                 slack = self.slack[part] * (1 + _LEARNING * (ratio - 1))
                 self.slack[part] = min(max(slack, 1.0), _MOST_SLACK)
 
@@ -211,7 +222,7 @@ class Inertial:
         covariance = self.covariance.copy()
         covariance[GRAVITY] = covariance[:, GRAVITY] = 0
         covariance[GRAVITY, GRAVITY] = _FIRST_GRAVITY**2 * np.eye(3)
-        self.errors, self.covariance = errors, covariance
+        self.errors, self.covariance, self._factors = errors, covariance, []
         smoother.add_block(BLOCK, errors)
         smoother.absorb(BlockFactor(covariance))
 
@@ -254,6 +265,11 @@ class Inertial:
             return
         self._samples.faults["clipped"] += round(flat.max() / self._samples.period)
         for k in np.flatnonzero(flat):
+            if k < 3:  # a wrong turn tips gravity, and swings the lever
+                missed = (
+                    _BEYOND_CLIP * self._peaks[k] * (g * t * flat[k] / 2 + setup.lever_sigma * 2)
+                )
+                covariance[3:9, 3:9] += np.diag(np.repeat([t * missed, missed], 3) ** 2)
             axis = rotation @ setup.mount[:3, k % 3] * _BEYOND_CLIP * self._peaks[k]
             shares = (flat[k], 0, 0, 1, 1) if k < 3 else (0, flat[k] * t / 2, flat[k], 0, 0)
             covariance += np.kron(np.diag(shares) ** 2, np.outer(axis, axis))
