@@ -6,7 +6,6 @@ counts only as far as it stands out from its own normal's noise: the corridor's 
 a door frame stays.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,8 @@ from mbga_ros.core.screened import Residuals, jacobian_row
 
 _WEAK = 20.0  # times the stiffness that noise would give
 _SIGNIFICANT = 3.0  # deviations
+_CHANCE = 0.02  # of normals stand out so far by chance: their errors' tails are heavy
+_LEAST_SHARE = 0.3
 _CLEAR_SHIFT = 2.0  # deviations
 _FEWEST_PLANES = 1.0  # that face a direction squarely, or it is free
 _FREE_SHARE = 0.2  # of a free direction, that makes an axis count as free
@@ -34,7 +35,7 @@ class Evidence(NamedTuple):
 
 
 def evidence_of(cells: Cells, residuals: Residuals, pivot: np.ndarray, radius: float) -> Evidence:
-    """`radius` is how far the cells typically lie from the pivot."""
+    """`radius` is how far the cells typically lie from the pivot. It lowers `residuals.weight`."""
     scale, shift = twist_scale(radius), np.zeros(6)
     jacobians, hessian, noise = _information(cells, residuals, pivot, scale)
     if residuals.dims == 2:
@@ -118,31 +119,43 @@ def _denoise(
     dual: np.ndarray,
     jacobians: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Keep of each Jacobian along `twist` the share 1 - (k s / cos)^4, or none. The cosine is that
-    between the cell's motion and its normal, whose deviation is s.
+    """Keep of each weight the share 1 - (k s / cos)^4, where the cosine is that between the cell's
+    motion under `twist` and its normal, whose deviation is s. With next to none, keep the weight,
+    and take the twist out of the Jacobian. A shrunken Jacobian would make steps overshoot. What
+    stands out then counts less what would by chance.
 
     Returns how many planes' worth face the twist, and how far along it they would go if none were
     an outlier, with its deviation.
     """
-    planes = pull = stiffness = 0.0
+    count = len(jacobians)
+    alongs, facings, shares = np.zeros(count), np.zeros(count), np.zeros(count)
+    planes = by_chance = 0.0
     for row in range(len(jacobians)):
-        along = 0.0
         for k in range(6):
-            along += jacobians[row, k] * twist[k]
-        if along == 0:
+            alongs[row] += jacobians[row, k] * twist[k]
+        if alongs[row] == 0:
             continue
         centre = cells.centre[row]
         arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
         swing = cross((twist[0], twist[1], twist[2]), arm)
         motion = (swing[0] + twist[3], swing[1] + twist[4], swing[2] + twist[5])
-        facing = min(along**2 / dot(motion, motion), 1.0)
-        share = max(1 - (_SIGNIFICANT**2 * residuals.normal_variance[row] / facing) ** 2, 0.0)
-        for k in range(6):
-            jacobians[row, k] -= (1 - share) * along * dual[k]
-        planes += share * facing * residuals.planarity[row]
-        weight = share * facing * residuals.weight[row] / residuals.robust_weight[row] ** 1.5
+        facings[row] = min(alongs[row] ** 2 / dot(motion, motion), 1.0)
+        noise = _SIGNIFICANT**2 * residuals.normal_variance[row]
+        share = 1 - (noise / facings[row]) ** 2
+        shares[row] = share if share > _LEAST_SHARE else 0.0
+        planes += shares[row] * facings[row] * residuals.planarity[row]
+        by_chance += _CHANCE * min(noise, 1.0) * residuals.planarity[row]
+    kept, pull, stiffness = 1 - by_chance / planes if planes > by_chance else 0.0, 0.0, 0.0
+    for row in range(len(jacobians)):
+        along = alongs[row]
+        if shares[row] * kept == 0:
+            for k in range(6):
+                jacobians[row, k] -= along * dual[k]
+            continue
+        residuals.weight[row] *= shares[row] * kept
+        weight = facings[row] * residuals.weight[row] / residuals.robust_weight[row] ** 1.5
         pull, stiffness = (
             pull - weight * along * residuals.offset[row],
             stiffness + weight * along**2,
         )
-    return (planes, pull / stiffness, 1 / math.sqrt(stiffness)) if stiffness else (0.0, 0.0, 0.0)
+    return (kept * planes, pull / stiffness, stiffness**-0.5) if stiffness else (0.0, 0.0, 0.0)

@@ -11,7 +11,6 @@ from mbga_ros.mapping.estimator.state import KNOTS, State
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 
 _SHORTEST_SEGMENT = 0.02  # seconds
-_OFF_BEAT_SECONDS = 0.5  # a sweep with an irregular stamp is held as loosely as one this far away
 _OVERHANG = 0.01  # of a period: a sweep may reach this far past the last knot
 _OFF_BEAT_JITTER = 0.003  # seconds by which such a stamp is taken to be off the IMU's clock
 _UNKNOWN_TURNING = 1.0  # rad/s
@@ -43,7 +42,7 @@ class Window(Smoother):
             first_pose[:3, :3] = pose[:3, :3] @ turn.T
         state.spline = state.spline._replace(poses=first_pose[None], rates=first_rates[None])
         super().__init__(state)
-        self.motion, self.imu = MotionPrior(rates), imu
+        self.motion, self.imu = MotionPrior(rates, planar), imu
         self._extend(scan, scan.span[1] - lead, _SHORTEST_SEGMENT)
         rates_sigma = self.motion.first_rates_sigma
         if self.carried_axes.any():
@@ -61,7 +60,7 @@ class Window(Smoother):
         sweep = scan.last - scan.first
         pause = scan.first - self.state.spline.times[-1]
         if scan.is_off_beat and pause > 0:
-            self._extend(scan, pause, _OFF_BEAT_SECONDS)
+            self._extend(scan, pause, period, scan.jitter)
         elif pause > sweep / 2 > _SHORTEST_SEGMENT:
             self._extend(scan, pause, sweep)
         uncovered = scan.last - self.state.spline.times[-1]
@@ -91,17 +90,19 @@ class Window(Smoother):
         if self.imu:
             self.imu.learn(self, None if hessian is None else offset)
 
-    def _extend(self, scan: DownsampledScan, seconds: float, period: float) -> None:
+    def _extend(
+        self, scan: DownsampledScan, seconds: float, period: float, jitter: float = 0.0
+    ) -> None:
         """Add a knot, where the IMU leads or else the motion so far."""
         imu, last = self.imu, self.state.spline.times[-1]
         segment = imu.segment(scan, last, last + seconds) if imu else None
         if imu is None or segment is None:
             self.carried_axes = np.zeros(6, bool)
-            self.motion.extend(self, seconds, period)
+            self.motion.extend(self, seconds, period, jitter)
             return
         self.carried_axes = imu.axes
         self.motion.loosen(imu.axes)
-        self.motion.extend(self, seconds, period)
+        self.motion.extend(self, seconds, period, jitter)
         imu.lead(self, segment, _OFF_BEAT_JITTER * scan.is_off_beat)
 
 

@@ -32,6 +32,7 @@ class ActiveScan:
     fit: float = 1.0  # the first scan is its own map
     degenerate: bool = False
     lost: bool = False
+    is_provisional: bool = False  # it fitted poorly, and is to be matched again
     seconds: float = 0.0
     insertion: Insertion | None = None
     placed: Sweep | None = None  # where the insertion has it
@@ -70,7 +71,7 @@ class ActiveScans:
         """Add an aligned scan. If it `attracts`, later scans are matched against it."""
         self.present.append(active)
         if attracts:
-            self._insert(active, window)
+            self.insert(active, window)
 
     def follow(self, window: Window) -> None:
         """Bring each scan's mass to where the window now has it."""
@@ -107,7 +108,14 @@ class ActiveScans:
     def _begins_before(self, time: float) -> bool:
         return any(active.scan.first < time for active in self.present)
 
-    def _insert(self, active: ActiveScan, window: Window) -> None:
+    def shadow(self, active: ActiveScan) -> None:
+        """Take a scan's mass out of the local map."""
+        if active.insertion is not None:
+            self.local_map.remove(active.insertion)
+            active.insertion = None
+
+    def insert(self, active: ActiveScan, window: Window) -> None:
+        """Put a scan's mass into the local map, as it is deskewed."""
         deskewed, knots = active.deskewed, window.state.spline.times
         active.insertion = self.local_map.insert(
             deskewed.tree, deskewed.scan.stamp, knots, window.state.first_knot
@@ -127,7 +135,7 @@ class ActiveScans:
         if distance > _STALE:
             self.local_map.remove(active.insertion)
             active.deskewed = deskew(active.scan, sweep)
-            self._insert(active, window)
+            self.insert(active, window)
         else:
             self.local_map.move(active.insertion, change)
             active.placed = sweep

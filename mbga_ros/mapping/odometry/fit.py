@@ -1,15 +1,39 @@
 """What a scan's fitness says about tracking, beside what is usual for its sensor."""
 
+import math
+
+import numpy as np
+
+from mbga_ros.core.poses import twist_between
 from mbga_ros.core.screened import associate
 from mbga_ros.mapping.estimator.deskew import DeskewedScan
+from mbga_ros.registration.coarse_to_fine import Prior
 from mbga_ros.registration.fitness import Fitness, fitness_of
 
+_EVIDENCE = 20.0  # independent planes that a scan is worth
+_TAIL = 4.0  # degrees of freedom of a prediction's error
 # Each is a share of the sensor's usual figure, since that differs from a forest to an office.
 _POOR = 0.8
 _LOST_STRENGTH, _LOST_AGREEMENT = 0.5, 0.7  # both: a view through a new door is weak, too
 _THIN = 0.3
 _SHAPELESS = 0.3
 _ON_ANOTHER = 0.7  # how well a scan lies on its neighbour, as a share of how well on itself
+
+
+def posterior_cost(fit: Fitness, prior: Prior, pose: np.ndarray, dims: int) -> float:
+    """One measure for a pose, wherever it came from: minus its log posterior.
+
+    The fit counts as the word of so many planes, and the prior has Student's heavy tails. So a jump
+    of metres needs a fit that is several times better, and a sharp turn one that is a little so.
+    """
+    tails = (_TAIL + 3 * (dims - 1)) / 2 * math.log1p(mahalanobis(prior, pose) ** 2 / _TAIL)
+    return tails - _EVIDENCE * math.log(fit.strength + 1e-3)
+
+
+def mahalanobis(prior: Prior, pose: np.ndarray) -> float:
+    """How many deviations a pose is from the prior's."""
+    twist = twist_between(prior.pose, pose)
+    return math.sqrt(twist @ prior.information @ twist)
 
 
 def is_poor(fit: Fitness, usual: Fitness) -> bool:

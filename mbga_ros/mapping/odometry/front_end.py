@@ -17,6 +17,7 @@ from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.recovery import Phase, Recovery
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.step import Tracker
+from mbga_ros.mapping.odometry.wheel_lag import WheelLag
 from mbga_ros.mapping.odometry.wheel_mount import WheelMount
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -43,7 +44,7 @@ class Odometry:
     ) -> None:
         self._imu = imu
         self.tracker = Tracker(resolution, parameters, sensors)
-        self.wheel_mount = WheelMount()
+        self.wheel_mount, self._wheel_lag = WheelMount(), WheelLag()
         self.continuation = np.eye(4)  # takes the window's poses to where `replay` left off
         self._sensors, self._recovery = sensors, Recovery(self.tracker)
         self._self_filters: dict[str, SelfFilter] = defaultdict(SelfFilter)
@@ -63,7 +64,7 @@ class Odometry:
 
     def add(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
         """Register a scan, whose stamp has been checked."""
-        scan = self._imu.gather(scan)
+        scan = self._wheel_lag.converted(self._imu.gather(scan))
         self.tracker.use(self._imu.inertial)
         unlinked = scan.wheels if scan.wheels_frame else None
         if unlinked is not None:
@@ -72,13 +73,15 @@ class Odometry:
         self._given[_key(scan)] = scan = self_filter.without(scan)
         sensor.note(scan)
         active = self._place(scan, sensor)
-        if sensor.timing.is_open and not (active.lost or self._imu.is_overruled):
+        is_tracking = self._recovery.phase is Phase.TRACKING
+        if sensor.timing.is_open and is_tracking and not self._imu.is_overruled:
             active = self._check_timing(scan, active)
         if self._imu.review():
             active = self._change_imu(active)
         self._imu.tell()
 
         pose, self._needs_wheels = self.window.pose(active.scan.stamp), active.degenerate
+        self._wheel_lag.learn(scan.stamp, None if active.lost or active.degenerate else pose)
         if active.lost:
             self.wheel_mount.forget_pose()
         elif unlinked is not None:

@@ -10,14 +10,15 @@ from mbga_ros.core.poses import twist_between
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
+from mbga_ros.mapping.estimator.factors.motion_prior import UNKNOWN_RATES
 from mbga_ros.mapping.estimator.spline import coasted
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScan
-from mbga_ros.mapping.odometry.fit import is_shapeless
+from mbga_ros.mapping.odometry.fit import is_shapeless, posterior_cost
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.step import Tracker
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
-from mbga_ros.registration.coarse_to_fine import coarse_to_fine, level_for
+from mbga_ros.registration.coarse_to_fine import Prior, coarse_to_fine, level_for
 from mbga_ros.registration.fitness import fitness_at
 from mbga_ros.registration.global_search import FAR, NEAR, STRIDE, Reach, search
 from mbga_ros.registration.observability import evidence_of, without
@@ -136,13 +137,19 @@ def _first_move(
     """
     source, bottom = deskewed.seen_from(rest), deskewed.level + 1
     top, cells = max(level_for(earlier, source), bottom), source.cells(bottom)
+    information = np.diag((seconds * UNKNOWN_RATES) ** -2)
+
+    def cost(pose: np.ndarray) -> float:
+        fit = fitness_at(earlier, cells, pose, bottom)
+        return posterior_cost(fit, Prior(rest, information), pose, earlier.dims)
+
     pose = coarse_to_fine(earlier, source, rest, top, bottom, source.prior(rest, source.radius))
     strides = min(int(_FASTEST_TURN * seconds / STRIDE), NEAR.strides)
     own = fitness_at(deskewed.tree, cells, rest, bottom).strength
     # Always try the shifts: a LiDAR's rings look alike wherever it is, so rest fits too.
     for reach in (Reach(strides, FAR.shifts, 2, False), FAR):
         found = search(earlier, source, pose, [rest, unmoved], reach, bottom)
-        pose = pose if found is None else found
+        pose = min([pose] if found is None else [pose, found], key=cost)
         if fitness_at(earlier, cells, pose, bottom).strength > _GOOD_START * own:
             break
     cells = posed(source.cells(deskewed.level), pose)

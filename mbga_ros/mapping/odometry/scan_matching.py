@@ -9,10 +9,11 @@ import numpy as np
 
 from mbga_ros.core.poses import moved, twist_between, twist_scale
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
+from mbga_ros.mapping.estimator.factors.far_field import PositionFactor
 from mbga_ros.mapping.estimator.factors.lidar import LidarFactor
 from mbga_ros.mapping.estimator.window import Window, scan_jacobian, sensor_mount, sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScans
-from mbga_ros.mapping.odometry.fit import is_poor
+from mbga_ros.mapping.odometry.fit import is_poor, mahalanobis, posterior_cost
 from mbga_ros.registration.coarse_to_fine import Prior, Source, coarse_to_fine, level_for
 from mbga_ros.registration.fitness import Fitness, fitness_at, fitness_of
 from mbga_ros.registration.global_search import FAR, NEAR, Reach, search
@@ -24,9 +25,6 @@ _STALE = 0.25  # beyond it, a scan's cells no longer match the local map's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
 _ASTRAY = 0.7  # of the usual strength: so low on the coarse levels, the fine ones cannot mend it
 _DESKEWING = (1, 1, 0, 0)  # the levels, above the last rigid one, on which a sweep is deskewed
-# One measure for all candidates: see `_cost`.
-_EVIDENCE = 20.0  # independent planes that a scan is worth
-_TAIL = 4.0  # degrees of freedom of the prediction's error
 _SURPRISING = 4.0  # deviations
 
 
@@ -51,6 +49,7 @@ class ScanMatcher:
         self, window: Window, active_scans: ActiveScans, deskewed: DeskewedScan, detailed: bool
     ) -> None:
         self._detailed = detailed
+        self.muted: np.ndarray | None = None  # see `LidarFactor`
         self._window, self._active_scans, self._deskewed = window, active_scans, deskewed
         self._local_map, self._scan = active_scans.local_map, deskewed.scan
         self._predicted, self._synced = window.state.copy(), window.state.offset
@@ -62,8 +61,10 @@ class ScanMatcher:
         """`error` is how far off the scan's points may be. Given the `usual` fit, a poorer one
         starts a search, which also tries `unmoved`, the body's last pose."""
         state, side = self._window.state, self._deskewed.side
+        if self.muted is not None:
+            return self.refine()  # the coarse levels would follow what moves
         is_near = error < _WITHIN_REACH * side
-        best = self._align(self._deskewed) if is_near else self._settle(self._descend(error, usual))
+        best = self.refine() if is_near else self._settle(self._descend(error, usual))
         if usual is None:
             return best
 
@@ -71,7 +72,7 @@ class ScanMatcher:
             return is_poor(match.fit, usual) or math.isinf(error)
 
         is_far = not is_near and self._source.distance(self._rest, best.pose) > _STALE * side
-        is_surprising = is_far and self._distance(best.pose) > _SURPRISING
+        is_surprising = is_far and mahalanobis(self._prior, best.pose) > _SURPRISING
         if not (is_doubtful(best) or is_surprising):
             return best
         reached = state.copy()
@@ -89,16 +90,19 @@ class ScanMatcher:
         """Align again, from where the planes that face a weak direction would have the scan."""
         return self._settle(moved(match.pose, match.evidence.shift, match.pose[:3, 3].copy()))
 
-    def _cost(self, match: Match) -> float:
-        """Minus the log posterior: the fit as so many planes' word, and a Student's t prior."""
-        dof = 3 * (self._local_map.tree.dims - 1)
-        prior = (_TAIL + dof) / 2 * math.log1p(self._distance(match.pose) ** 2 / _TAIL)
-        return prior - _EVIDENCE * math.log(match.fit.strength + 1e-3)
+    def overruled(self, match: Match, position: PositionFactor) -> Match:
+        """Align again, with a factor in place of what the cells say of one direction."""
+        pose, self.muted = match.pose.copy(), position.direction
+        pose[:3, 3] += (position.distance - position.direction @ pose[:3, 3]) * position.direction
+        self._window.add(position)
+        return self._settle(pose)
 
-    def _distance(self, pose: np.ndarray) -> float:
-        """From the prediction, in its deviations."""
-        twist = twist_between(self._rest, pose)
-        return math.sqrt(twist @ self._prior.information @ twist)
+    def refine(self) -> Match:
+        """Align from the prediction alone."""
+        return self._align(self._deskewed)
+
+    def _cost(self, match: Match) -> float:
+        return posterior_cost(match.fit, self._prior, match.pose, self._local_map.tree.dims)
 
     @cached_property
     def _prior(self) -> Prior:
@@ -117,7 +121,7 @@ class ScanMatcher:
         scan, guesses = self._scan, [self._rest, unmoved]
         if is_far:
             self._window.state.restore(self._predicted)
-            yield self._align(self._deskewed)
+            yield self.refine()
         if (found := self._search(self._source, reached, guesses, NEAR)) is not None:
             yield self._deskew_at(found, turning=True)
         found = self._search(self._source, reached, guesses, FAR)
@@ -192,6 +196,7 @@ class ScanMatcher:
         factor = LidarFactor(
             window.state, deskewed, tree, shares, self._synced, level, self._detailed and not level
         )
+        factor.muted = self.muted
         hessian = window.solve(factor, self._scan.radius, factor.side)
         fit, pose = fitness_of(*factor.associated), window.pose(self._scan.middle)
         return Match(deskewed, hessian, fit, factor.evidence, pose)

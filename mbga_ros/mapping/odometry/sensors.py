@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.mapping.estimator.factors.far_field import FarField
 from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -34,6 +35,7 @@ class Sensor:
     usual_fit: Fitness | None = None
     tracked_at: float = -math.inf
     calibration: Calibration | None = None
+    far_field: FarField = field(default_factory=FarField)
     is_weak: bool = True  # its last scan had little evidence in some direction
     _is_rewound: bool = False
     _usual_miss: float = 0.0
@@ -93,7 +95,7 @@ class Sensor:
     def start_over(self) -> None:
         """Forget what held only for a local map that is now gone."""
         self.usual_fit, self._fused_at, self._fused_there = None, None, 0
-        self._usual_miss, self.is_weak = 0.0, True
+        self._usual_miss, self.is_weak, self.far_field = 0.0, True, FarField()
 
     def _has_moved(self, pose: np.ndarray, scan: DownsampledScan) -> bool:
         if self._fused_at is None:

@@ -4,19 +4,20 @@ import math
 
 import numpy as np
 
+from mbga_ros.core.poses import twist_scale
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
 from mbga_ros.mapping.estimator.factors.imu import Inertial
 from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.estimator.factors.wheels import Wheels
 from mbga_ros.mapping.estimator.window import Window, sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, ActiveScans
-from mbga_ros.mapping.odometry.fit import expected_fit, is_lost, is_thin
+from mbga_ros.mapping.odometry.fit import expected_fit, is_lost, is_poor, is_thin
 from mbga_ros.mapping.odometry.scan_matching import Match, ScanMatcher
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.resolution import Resolution
-from mbga_ros.registration.observability import free_axes
+from mbga_ros.registration.observability import free_axes, without
 
 _SHARED_SPACING = 0.1  # seconds between knots, at most, when several sensors share them
 # Neighbouring cells share their plane and their sensor's errors, which the solve does not know.
@@ -70,21 +71,33 @@ class Tracker:
 
         error = error or sensor.prediction_error(scan, scan.stamp - self.tracked_at)
         matcher = ScanMatcher(window, self.active_scans, active.deskewed, sensor.is_weak)
+        matcher.muted = sensor.far_field.disputed(scan.stamp)
         match = matcher.run(
             error, sensor.usual_fit if attracts else None, window.pose(before.stamp)
         )
         if match.evidence.shift.any() and self.wheels.give_way(window.state, match.evidence.shift):
             match = matcher.shifted(match)
+        if attracts and (position := sensor.far_field.overrules(window.state, scan)):
+            match = matcher.overruled(match, position)
 
         if self._is_believed(active, match, attracts):
-            window.accept(match.hessian)
+            # A poor match may be wrong, and must not tie the window down before its second look.
+            usual = sensor.usual_fit if attracts and len(self.active_scans.present) > 1 else None
+            active.is_provisional = usual is not None and is_poor(match.fit, usual)
+            window.accept(None if active.is_provisional else match.hessian)
             self._learn(active, match, before)
         else:
             window.state.restore(predicted)
             window.accept()
-        if scan.wheels is not None and (active.lost or active.degenerate):
-            window.motion.loosen(active.lost or free_axes(match.evidence.free, scan.radius))
-        return self._admit(active, attracts and not active.lost)
+            active.is_provisional = active.lost
+        self._adapt_motion(
+            active, np.diag(1 / twist_scale(scan.radius)) if active.lost else match.evidence.free
+        )
+        doubted = [each for each in self.active_scans.present if each.is_provisional]
+        self._admit(active, attracts and not active.lost)
+        for older in doubted if not active.lost else ():
+            self._match_again(older)
+        return active
 
     def coast(self, scan: DownsampledScan, sensor: Sensor) -> ActiveScan:
         """Take a scan where it is predicted."""
@@ -118,6 +131,22 @@ class Tracker:
         self.latest = scan if scan.stamp >= before.stamp else before
         return active
 
+    def _match_again(self, active: ActiveScan) -> None:
+        """Give a scan that fitted poorly a second look, now among the scans that came after it."""
+        window, scan, sensor = self.window, active.scan, active.sensor
+        active.is_provisional = False
+        self.active_scans.shadow(active)
+        self.active_scans.follow(window)
+        before, deskewed = window.state.copy(), deskew(scan, sensor_sweep(window.state, scan))
+        match = ScanMatcher(window, self.active_scans, deskewed, sensor.is_weak).refine()
+        if sensor.usual_fit is None or is_lost(match.fit, sensor.usual_fit, deskewed):
+            window.state.restore(before)
+        else:
+            window.accept(match.hessian)
+            active.deskewed, active.fit, active.lost = match.deskewed, match.fit.overlap, False
+        if not active.lost:
+            self.active_scans.insert(active, window)
+
     def _is_believed(self, active: ActiveScan, match: Match, attracts: bool) -> bool:
         usual, active.fit = active.sensor.usual_fit, match.fit.overlap
         if not attracts:
@@ -138,6 +167,15 @@ class Tracker:
         self.wheels.learn(window.state, before, scan, not match.degenerate)
         if sensor.calibration:
             sensor.calibration.update(window)
+
+    def _adapt_motion(self, active: ActiveScan, free: np.ndarray) -> None:
+        """What the scan left free follows the wheels or the IMU, or else comes to rest."""
+        window, scan, unobserved = self.window, active.scan, None
+        if free.size and scan.wheels is not None:
+            window.motion.loosen(free_axes(free, scan.radius))
+        elif free.size and len(self._sensors) == 1:
+            unobserved = (np.eye(6) - without(free, scan.radius)) * ~window.carried_axes[:, None]
+        window.motion.learn(scan.middle, window.pose(scan.middle), unobserved)
 
     def _attracts(self, scan: DownsampledScan, sensor: Sensor) -> bool:
         """A sensor under calibration stays out of the map, or it would confirm its own mount."""

@@ -26,12 +26,12 @@ _KEYFRAMES = 16
 _MOST_POINTS = 6000  # of a scan: more make no verdict surer
 _BASELINE = 0.3  # of the radius: scans that are farther apart share too little
 _TELLING = 0.4  # voxels by which the skews of two scans must differ
-_MORE_TELLING = 1.15  # with each trial: more of the same would not settle it either
+_MORE_TELLING = 1.1  # with each trial: more of the same would not settle it either
 _SAWTOOTH = 12**-0.5  # the RMS of a time within a sweep, in sweeps
 _LONGEST_STEP = 2.5  # periods: across more, the motion within a sweep is unknown
-# In log fit, summed over the trials. One trial's noise is about a tenth of either.
-_BETTER, _SETTLED = 0.12, 0.3
-_FEWEST_TRIALS, _MOST_TRIALS = 2, 12
+_NOISE = 1.2  # of one cell's fit, so that a trial's log fit is good to this over the root of cells
+_BETTER, _SETTLED = 2.0, 3.0  # deviations
+_FEWEST_TRIALS, _MOST_TRIALS = 2, 16
 
 
 class _Sample(NamedTuple):
@@ -58,7 +58,7 @@ class TimingCheck:
         self._was_timed = False
         self._scores: dict[Timing, float] = {}  # empty until the first scan
         self._span = math.inf, -math.inf
-        self._trials = 0
+        self._trials, self._variance = 0, 0.0
         self.is_open = True
         self._samples: deque[_Sample] = deque(maxlen=3)
         self._keyframes: deque[_Keyframe] = deque(maxlen=_KEYFRAMES)
@@ -68,7 +68,7 @@ class TimingCheck:
         if not self._scores or scan.timed > self._was_timed:
             self._scores = dict.fromkeys(candidates(scan, self._asked), 0.0)
             self.timing, self.is_open = next(iter(self._scores)), len(self._scores) > 1
-            self._was_timed, self._trials = scan.timed, 0
+            self._was_timed, self._trials, self._variance = scan.timed, 0, 0.0
         if self.is_open or self._span[0] > self._span[1]:
             self._span = min(self._span[0], scan.span[0]), max(self._span[1], scan.span[1])
         return retimed(scan, self.timing, self._span, period)
@@ -100,9 +100,10 @@ class TimingCheck:
         self._keyframes.append(new)
         self._samples.popleft()  # a scan's pause, so that the trials are spread over the motion
         self._samples.popleft()
-        fits = [self._fit(old, new, timing, period) for timing in self._scores]
-        for timing, fit in zip(self._scores, fits, strict=True):
-            self._scores[timing] += fit
+        for timing in self._scores:
+            fit, cells = self._fit(old, new, timing, period)
+            self._scores[timing] += math.log(fit + 1e-3)
+        self._variance += _NOISE**2 / max(cells, 1)
         self._trials += 1
         return self._trials >= _FEWEST_TRIALS and self._judge()
 
@@ -117,24 +118,28 @@ class TimingCheck:
         self._keyframes.clear()
 
     def _judge(self) -> bool:
-        scores, before = self._scores, self.timing
+        scores, before, sigma = self._scores, self.timing, math.sqrt(self._variance)
         best, second = sorted(scores, key=lambda timing: -scores[timing])[:2]
-        if scores[best] - scores[before] > _BETTER:
+        is_likeliest = best is next(iter(scores))  # it needs no lead to be taken back
+        if is_likeliest or scores[best] - scores[before] > _BETTER * sigma:
             self.timing = best
-        if scores[best] - scores[second] > _SETTLED or self._trials == _MOST_TRIALS:
+        if scores[best] - scores[second] > _SETTLED * sigma or self._trials == _MOST_TRIALS:
             self.is_open = False
             self.forget_poses()
         return self.timing is not before
 
-    def _fit(self, old: _Keyframe, new: _Keyframe, timing: Timing, period: float) -> float:
-        """The log of how well two scans fit each other under a timing."""
+    def _fit(
+        self, old: _Keyframe, new: _Keyframe, timing: Timing, period: float
+    ) -> tuple[float, int]:
+        """How well two scans fit each other under a timing, and by how many cells."""
         octave = max(old.scan.resolution.octave, new.scan.resolution.octave)
         target, deskewed = (self._deskewed(each, timing, period, octave) for each in (old, new))
         rest, level = new.pose, deskewed.level
         source = deskewed.seen_from(rest)
         prior = source.prior(rest, deskewed.side)
         pose = coarse_to_fine(target.tree, source, rest, level + 1, level, prior, iterations=3)
-        return math.log(fitness_at(target.tree, source.cells(level), pose, level).overlap + 1e-3)
+        cells = source.cells(level)
+        return fitness_at(target.tree, cells, pose, level).overlap, len(cells.mass)
 
     def _deskewed(
         self, keyframe: _Keyframe, timing: Timing, period: float, octave: int

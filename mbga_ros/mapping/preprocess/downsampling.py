@@ -39,9 +39,13 @@ class DownsampledScan:
     radius: float  # the median range
     returns: int  # the points that were in range
     resolution: Resolution
-    is_off_beat: bool = False  # its stamp may be wrong, relative to the last scan's
+    jitter: float = 0.0  # seconds by which its stamp may be wrong, relative to the last scan's
     clear: np.ndarray | None = None  # as in Scan
     is_tilted: bool = False  # out of a planar map's plane, so it stays out of the map
+
+    @property
+    def is_off_beat(self) -> bool:
+        return self.jitter > 0
 
     @property
     def timed(self) -> bool:

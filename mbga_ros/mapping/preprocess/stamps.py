@@ -13,7 +13,8 @@ from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 _USUAL_PERIOD = 0.1  # seconds, until a sensor has shown its own
 _REMEMBERED = 16  # scans
 _SHORTEST_STEP = 0.5  # of a period
-_JITTER = 0.03  # of a period
+# In periods. A mirror turns steadily, so a stamp near the beat is noise, if most stamps are noisy.
+_STEADY, _ON_BEAT, _NEAR_BEAT = 0.01, 0.03, 0.3
 _SEAM = 0.001  # seconds between two sweeps whose stamps say that they overlap
 _SILENT_PERIODS = 1.5
 _DEAD_SECONDS, _DEAD_PERIODS = 1.0, 3
@@ -25,13 +26,17 @@ class Stamps:
     def __init__(self) -> None:
         self.given: deque[float] = deque(maxlen=4 * _REMEMBERED)
         self.period = _USUAL_PERIOD
+        self._is_jittery = False
 
     def note(self, stamp: float) -> None:
         """Take the next stamp."""
         self.given.append(stamp)
         if len(self.given) > 1:
-            recent = list(self.given)[-_REMEMBERED:]
-            self.period = statistics.median(b - a for a, b in pairwise(recent))
+            steps = [b - a for a, b in pairwise(list(self.given)[-_REMEMBERED:])]
+            median = statistics.median_high(steps)
+            near = [step for step in steps if abs(step - median) < _NEAR_BEAT * median]
+            self.period = sum(near) / len(near)
+            self._is_jittery = statistics.median(abs(s / self.period - 1) for s in near) > _STEADY
 
     def follow(
         self, before: DownsampledScan | None, scan: DownsampledScan, alone: bool
@@ -43,12 +48,18 @@ class Stamps:
             earliest = before.stamp + _SHORTEST_STEP * self.period
             return scan if scan.stamp >= earliest else replace(scan, stamp=earliest)
         pause = scan.first - (before.given_stamp + before.span[1])
-        beats = (scan.stamp - before.given_stamp) / self.period  # whole, also if scans were lost
-        is_off_beat = abs(beats - round(beats)) > _JITTER or pause < -_JITTER * self.period
-        stamp = before.last + (max(pause, _SEAM) if is_off_beat else pause) - scan.span[0]
-        if not is_off_beat and before.stamp == before.given_stamp:
-            return scan
-        return replace(scan, stamp=stamp, is_off_beat=is_off_beat)
+        beats = (scan.stamp - before.given_stamp) / self.period
+        whole = max(round(beats), 1)  # more if scans were lost
+        if self._is_jittery and abs(beats - whole) < _NEAR_BEAT:
+            return replace(scan, stamp=before.stamp + whole * self.period)
+        if abs(beats - whole) < _ON_BEAT and pause > -_ON_BEAT * self.period:
+            stamp = before.stamp + (scan.stamp - before.given_stamp)
+            return scan if before.stamp == before.given_stamp else replace(scan, stamp=stamp)
+        step = max(
+            scan.stamp - before.given_stamp, self.period, before.span[1] + _SEAM - scan.span[0]
+        )
+        jitter = max(step - self.period, self.period / 2)
+        return replace(scan, stamp=before.stamp + step, jitter=jitter)
 
     def is_live(self, stamp: float) -> bool:
         """Whether it sent a scan near this time."""

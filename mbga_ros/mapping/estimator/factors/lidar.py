@@ -21,6 +21,7 @@ from mbga_ros.registration.observability import Evidence, evidence_of
 _FIRST_KERNEL_SCALE = 0.1  # of the finest cell; it halves with each iteration
 # A cell whose plane is unclear looks so many levels up for a clearer one.
 _UNCLEAR, _CLEAR, _CLIMBS = 0.5, 0.6, 2
+_FACING = 0.2  # a cosine
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 
 
@@ -33,6 +34,7 @@ class LidarFactor:
 
     associated: tuple[Cells, Residuals]  # at the last linearisation
     evidence: Evidence
+    muted: np.ndarray | None = None  # a direction that things move in: planes that face it are out
 
     def __init__(
         self,
@@ -100,6 +102,8 @@ class LidarFactor:
         residuals = associate(self._tree, cells, self._kernel_scale)
         if residuals.dims == 3:
             _discount_grazing(cells, residuals, sensor)
+        if self.muted is not None:
+            residuals.weight[np.abs(residuals.normal @ self.muted) > _FACING] = 0
         return residuals
 
     def _clearest_levels(self, cells: Cells, sensor: np.ndarray) -> np.ndarray:

@@ -9,20 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.kernels import brief
+from mbga_ros.core.poses import moved, twist_between
 from mbga_ros.core.solver import System
 from mbga_ros.mapping.estimator.smoother import Smoother
-from mbga_ros.mapping.estimator.spline import KNOT, Spline, coasted
+from mbga_ros.mapping.estimator.spline import KNOT, coasted
 from mbga_ros.mapping.estimator.state import State
 
 # The acceleration to allow for, in rad/s^2 and m/s^2, follows what was lately seen.
-_CALMEST = np.array([0.4] * 3 + [1.0] * 3)
+_CALMEST = np.array([0.4] * 3 + [0.7] * 3)
+_WILDEST = np.array([100.0] * 3 + [2.5] * 3)  # or one bad match would loosen the hold on the next
+_PLANAR_TURNING = np.array([0, 0, 1.0, 0, 0, 0])  # a wheeled robot starts to turn at once
 _USUAL = np.array([1.0] * 3 + [2.0] * 3)
 _LED_BY_OTHERS = np.array([10.0] * 3 + [5.0] * 3)  # it must not smooth away what the wheels say
 _AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates that are no more than noise
 _PARKED = 0.2  # times the calmest
 _ACCELERATION_MEMORY = 0.9
-_BRIEFEST = 0.05  # seconds; a change of rates in less is noise
-_UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
+_COMING_TO_REST = np.array([0.5] * 3 + [5.0] * 3)  # seconds, for rates that nothing measures
+_BRIEFEST = 0.07  # seconds; a change of rates in less is noise
+UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
 
 
 class StartFactor(NamedTuple):
@@ -44,30 +48,62 @@ class ConstantVelocityFactor(NamedTuple):
 
     period: float
     acceleration: np.ndarray
+    jitter: float  # seconds by which the time between them may be off
 
     def linearise(self, state: State) -> System:
         both = slice(state.knot_columns(-2)[0].start, state.knot_columns(-1)[1].stop)
         seconds = state.spline.times[-1] - state.spline.times[-2]
         hessian = np.zeros((len(state), len(state)))
         hessian[both, both] = _white_noise_information(seconds, self.period, self.acceleration)
+        if self.jitter:  # the pose may be further along its way, by so much
+            onward = np.zeros(len(state))
+            onward[state.knot_columns(-1)[0]] = self.jitter * state.spline.rates[-1]
+            pull = hessian @ onward
+            hessian -= np.outer(pull, pull) / (1 + onward @ pull)
         return System(hessian, np.zeros(len(state)))
 
 
 class MotionPrior:
     """Constant velocity, held as loosely as recent accelerations call for."""
 
-    def __init__(self, rates: np.ndarray) -> None:
+    def __init__(self, rates: np.ndarray, planar: bool) -> None:
+        self._calmest = np.maximum(_CALMEST, _PLANAR_TURNING * planar)
         is_parked = rates.any() and (np.abs(rates) < _AT_REST).all()  # all zeros: not yet measured
-        self.first_rates_sigma = _AT_REST / 3 if is_parked else _UNKNOWN_RATES
+        self.first_rates_sigma = _AT_REST / 3 if is_parked else UNKNOWN_RATES
         self._acceleration = _PARKED * _CALMEST if is_parked else _USUAL
+        self._unobserved: np.ndarray | None = None
+        self._last: tuple[float, np.ndarray] | None = None  # a time and a pose
+        self._rates: tuple[float, np.ndarray] | None = None  # a time, and the rates up to it
 
-    def extend(self, smoother: Smoother, seconds: float, period: float) -> None:
-        """Add a knot, where the motion so far leads in this many seconds."""
+    def extend(
+        self, smoother: Smoother, seconds: float, period: float, jitter: float = 0.0
+    ) -> None:
+        """Add a knot, where the motion so far leads in this many seconds, give or take `jitter`."""
         spline = smoother.state.spline
-        self._acceleration = _next_acceleration(self._acceleration, spline)
         pose, rates = coasted(spline.poses[-1], spline.rates[-1], seconds)
+        if self._unobserved is not None:
+            fading = (1 - np.exp(-seconds / _COMING_TO_REST)) * (self._unobserved @ rates)
+            pose, rates = moved(pose, -fading * seconds / 2, pose[:3, 3].copy()), rates - fading
         smoother.add_knot(spline.times[-1] + seconds, pose, rates)
-        smoother.absorb(ConstantVelocityFactor(period, self._acceleration))
+        smoother.absorb(ConstantVelocityFactor(max(period, jitter), self._acceleration, jitter))
+
+    def learn(self, time: float, pose: np.ndarray, unobserved: np.ndarray | None) -> None:
+        """Take the pose in the middle of a sweep, and the projection on what nothing measured.
+
+        Accelerations come from these poses. The knots' own rates are soft: their noise would
+        loosen the prior, and so grow, until the spline bends every scan to fit.
+        """
+        self._unobserved = unobserved
+        if self._last is None:
+            self._last = time, pose
+        elif (seconds := time - self._last[0]) >= _BRIEFEST:
+            rates = twist_between(self._last[1], pose) / seconds
+            if self._rates is not None:
+                seen = (rates - self._rates[1]) / (time - seconds / 2 - self._rates[0])
+                self._acceleration = _next_acceleration(
+                    self._acceleration, seen, rates, self._calmest
+                )
+            self._last, self._rates = (time, pose), (time - seconds / 2, rates)
 
     def loosen(self, axes: np.ndarray | bool) -> None:
         """Give way on those of a twist's axes that the scans leave to another sensor."""
@@ -75,19 +111,19 @@ class MotionPrior:
 
 
 @brief
-def _next_acceleration(allowed: np.ndarray, spline: Spline) -> np.ndarray:
-    """The acceleration to allow for after the last knot, whose own rates are still soft."""
-    result, times, rates = allowed.copy(), spline.times, spline.rates
-    if len(times) > 2:
-        floor = _PARKED
-        for k in range(6):
-            floor = floor if abs(rates[-1, k]) < _AT_REST[k] else 1.0
-        for k in range(6):
-            squared = 0.0
-            for axis in range(k - k % 3, k - k % 3 + 3):
-                squared += (rates[-2, axis] - rates[-3, axis]) ** 2
-            seen = math.sqrt(squared / 3) / max(times[-2] - times[-3], _BRIEFEST)
-            result[k] = max(_ACCELERATION_MEMORY * allowed[k], seen, floor * _CALMEST[k])
+def _next_acceleration(
+    allowed: np.ndarray, seen: np.ndarray, rates: np.ndarray, calmest: np.ndarray
+) -> np.ndarray:
+    """The acceleration to allow for, after one that was seen. It is alike on all three axes."""
+    result, floor = allowed.copy(), _PARKED
+    for k in range(6):
+        floor = floor if abs(rates[k]) < _AT_REST[k] else 1.0
+    for k in range(6):
+        first = k - k % 3
+        size = math.sqrt((seen[first] ** 2 + seen[first + 1] ** 2 + seen[first + 2] ** 2) / 3)
+        result[k] = max(
+            _ACCELERATION_MEMORY * allowed[k], min(size, _WILDEST[k]), floor * calmest[k]
+        )
     return result
 
 

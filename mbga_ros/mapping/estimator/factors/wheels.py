@@ -29,6 +29,7 @@ _NO_SLIP = 0.15  # of a step
 # another.
 _SLIPPING, _REGAINING = 0.5, 0.05
 _TRACTIONS = (0.01, 2.0)
+_FEWEST_CHECKED = 3  # steps in a row: only then do the scans' own errors cancel
 _FIRST_METRES, _MOST_METRES = 2.0, 50.0
 _ONCE_MEASURED = 0.5  # of their error for a metre stays: the floor may change
 
@@ -62,6 +63,7 @@ class Wheels:
         self._factor: WheelFactor | None = None
         self._stretch = 1.0  # true metres a wheel metre
         self._traction = 1.0  # the share of that which slip leaves, just now
+        self._checked = 0  # steps in a row
         self._measured = _FIRST_METRES  # over so many
 
     def step(self, before: DownsampledScan, scan: DownsampledScan) -> np.ndarray | None:
@@ -111,6 +113,7 @@ class Wheels:
         self, state: State, before: DownsampledScan, scan: DownsampledScan, is_checked: bool
     ) -> None:
         """Compare a step with the one that the scans found, if they have checked all of it."""
+        self._checked = self._checked + 1 if is_checked else 0
         if not is_checked:
             self._traction += _REGAINING * (1 - self._traction)
             return
@@ -126,7 +129,11 @@ class Wheels:
         is_slipping = driven > tolerance and abs(found - driven) > tolerance / 2
         traction = min(max(found / driven, _TRACTIONS[0]), _TRACTIONS[1]) if is_slipping else 1.0
         self._traction += _SLIPPING * (traction - self._traction)
-        if driven and max(slide, abs(found - driven)) < tolerance:
+        if (
+            self._checked > _FEWEST_CHECKED
+            and driven
+            and max(slide, abs(found - driven)) < tolerance
+        ):
             self._measured = min(self._measured + driven, _MOST_METRES)
             self._stretch *= 1 + (found - driven) / self._measured
 

@@ -151,7 +151,9 @@ def classified(
         if points[at, 2] - base[place] > STEP + _SLOPE * aside and height < robot_height:
             kinds[at] = OBSTACLE
             distance = math.hypot(points[at, 0], points[at, 1])
-            spread = min(int(voxel / 2 / (distance + 1e-6) * SECTORS / math.tau + 0.5), SECTORS // 8)
+            spread = min(
+                int(voxel / 2 / (distance + 1e-6) * SECTORS / math.tau + 0.5), SECTORS // 8
+            )
             for beside in range(sector - spread, sector + spread + 1):
                 if distance < drops[beside % SECTORS]:
                     limits[beside % SECTORS], drops[beside % SECTORS] = at, distance
