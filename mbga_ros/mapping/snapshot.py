@@ -70,6 +70,11 @@ class Snapshot:
         """
         return self._global_map.grid(self._frame, self._global_map.painter)
 
+    def grid_and_warnings(self) -> tuple[Grid | None, list[str]]:
+        """Internal: `grid` with no exception, and why it is missing, coarser or of one storey."""
+        grid, warnings = self._painted_by(self._global_map.painter)
+        return grid, self._global_map.tracer.warnings + warnings
+
     def verdict(self) -> Verdict:
         """Whether the map can be trusted, and why not."""
         verdict = judged(self._global_map)
@@ -83,7 +88,8 @@ class Snapshot:
             for text, flags in ((LOST, trajectory.lost), (DEGENERATE, trajectory.degenerate))
             if flags.any()
         ]
-        grid, grid_warnings = self._final_grid()
+        # Painted afresh, so that it is the same whoever has looked before.
+        grid, grid_warnings = self._painted_by(GridPainter())
         of_imu = self._imu.warnings if self._imu else []
         return MapResult(
             trajectory,
@@ -94,19 +100,17 @@ class Snapshot:
             self._global_map.loops,
             self._global_map.refined,
             troubles + self._warnings + self._global_map.warnings + grid_warnings + of_imu,
-            grid,
+            None if grid is None else cropped(grid),
             self.verdict(),
             self._imu,
         )
 
-    def _final_grid(self) -> tuple[Grid | None, list[str]]:
-        """Painted afresh, so that it is the same whoever has looked before; and its warnings."""
-        painter = GridPainter()
+    def _painted_by(self, painter: GridPainter) -> tuple[Grid | None, list[str]]:
         try:
             grid = self._global_map.grid(self._frame, painter)
         except Exception as error:  # whatever it is, keep the run
             return None, [FAILED.format(error)]
         if grid is not None:
-            return cropped(grid), painter.warnings
+            return grid, list(painter.warnings)
         is_due = self._global_map.tracer.is_on and len(self._global_map.steps) >= ENOUGH
         return None, [_NO_FLOOR] * is_due

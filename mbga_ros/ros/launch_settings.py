@@ -5,7 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,10 @@ ARGUMENTS = {
     "use_sim_time": "true: follow /clock. Unset: as the including launch file has it",
     "rviz": "true: open RViz",
 }
+NAV2_ARGUMENTS = ARGUMENTS | {"autostart": "false: wait for a lifecycle manager"}
+# Nav2's names. Its launch files keep TF inside the namespace too.
+_NAV2_GRID, _NAV2_SCAN = "map", "scan"
+_NAV2_TF = [("/tf", "tf"), ("/tf_static", "tf_static")]
 _LISTS = ("cloud_topics", "scan_topics")
 _PLAYED = ("odom_topic", "imu_topic")
 _CHOOSE_THEM = (*_PLAYED, "odom_frame", "publish_tf")
@@ -32,10 +36,15 @@ _REPLAY_OUTPUT = "mbga_output"
 Given = Mapping[str, str]  # the launch arguments; empty means unset
 
 
-def node_parameters(given: Given, default_file: Path) -> dict[str, Any]:
-    """One merged set: ROS would let a file's `mbga:` beat an argument, and miss a namespace."""
+def node_parameters(
+    given: Given, default_file: Path, declared: Collection[str] = ARGUMENTS
+) -> dict[str, Any]:
+    """One merged set: ROS would let a file's `mbga:` beat an argument, and miss a namespace.
+
+    Only `declared` arguments count, since `given` also holds an including file's.
+    """
     parameters = read_parameter_file(Path(given["params_file"] or default_file).expanduser())
-    overrides = (name for name in ARGUMENTS if name in DEFINITIONS or name == "use_sim_time")
+    overrides = (name for name in declared if name in DEFINITIONS or name == "use_sim_time")
     parameters |= {name: given[name] for name in overrides if given[name]}
     for name in _LISTS:
         if name in parameters:
@@ -43,6 +52,17 @@ def node_parameters(given: Given, default_file: Path) -> dict[str, Any]:
     if clock := parameters.pop("use_sim_time", ""):
         parameters["use_sim_time"] = _is_true("use_sim_time", clock)
     return parameters
+
+
+def nav2_parameters(parameters: dict[str, Any]) -> dict[str, Any]:
+    """With no input named, it is the one that slam_toolbox takes."""
+    has_input = any(parameters.get(name) for name in _LISTS)
+    return parameters if has_input else parameters | {"scan_topics": _NAV2_SCAN}
+
+
+def nav2_remappings(grid: str) -> list[tuple[str, str]]:
+    """For a node that knows our grid by the name `grid`."""
+    return [(grid, _NAV2_GRID), *_NAV2_TF]
 
 
 def replay_settings(

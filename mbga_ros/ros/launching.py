@@ -1,5 +1,6 @@
 """What the launch files share. It runs in `ros2 launch`'s own Python, so it needs no numba."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 from typing import Any
@@ -11,6 +12,9 @@ from launch_ros.substitutions import ExecutableInPackage, FindPackageShare
 
 from mbga_ros.ros.launch_settings import (
     ARGUMENTS,
+    NAV2_ARGUMENTS,
+    nav2_parameters,
+    nav2_remappings,
     node_file_text,
     node_parameters,
     replay_settings,
@@ -31,6 +35,16 @@ def mapping(default_config: str) -> LaunchDescription:
     return LaunchDescription([*_arguments(), OpaqueFunction(function=start)])
 
 
+def nav2() -> LaunchDescription:
+    """The node, under the names that Nav2 expects of a SLAM node."""
+
+    def start(context: LaunchContext) -> list[Node]:
+        parameters = nav2_parameters(_parameters(context, "mbga.yaml", NAV2_ARGUMENTS))
+        return _mapper(context, parameters, nav2_remappings)
+
+    return LaunchDescription([*_arguments(NAV2_ARGUMENTS), OpaqueFunction(function=start)])
+
+
 def replay() -> LaunchDescription:
     """The node and a player. Everything stops when the bag has been played and the map saved."""
     return LaunchDescription(
@@ -43,16 +57,19 @@ def replay() -> LaunchDescription:
     )
 
 
-def _arguments() -> list[DeclareLaunchArgument]:
+def _arguments(declared: Mapping[str, str] = ARGUMENTS) -> list[DeclareLaunchArgument]:
     """Empty means unset, so that an argument overrides the YAML only when it is given."""
     return [
         DeclareLaunchArgument(name, default_value="", description=description)
-        for name, description in ARGUMENTS.items()
+        for name, description in declared.items()
     ]
 
 
-def _parameters(context: LaunchContext, default_config: str) -> dict[str, Any]:
-    parameters = node_parameters(context.launch_configurations, _config(context, default_config))
+def _parameters(
+    context: LaunchContext, default_config: str, declared: Mapping[str, str] = ARGUMENTS
+) -> dict[str, Any]:
+    default_file = _config(context, default_config)
+    parameters = node_parameters(context.launch_configurations, default_file, declared)
     # SetUseSimTime tells only launch's own node, and not the nodes that it starts.
     adapter = getattr(context.locals, "ros_adapter", None)
     if adapter and adapter.ros_node.get_parameter("use_sim_time").value:
@@ -68,11 +85,16 @@ def _start_replay(context: LaunchContext) -> list[Node]:
     return [*_mapper(context, parameters), _ours(context, "mbga_replay", arguments=arguments)]
 
 
-def _mapper(context: LaunchContext, parameters: dict[str, Any]) -> list[Node]:
+def _mapper(
+    context: LaunchContext,
+    parameters: dict[str, Any],
+    remappings: Callable[[str], list[tuple[str, str]]] = lambda grid: [],
+) -> list[Node]:
     has_rviz = wants_rviz(context.launch_configurations)
     with NamedTemporaryFile("w", encoding="utf-8", prefix="launch_params_", delete=False) as file:
         file.write(node_file_text(parameters))
-    nodes = [_ours(context, "mbga_node", name="mbga", parameters=[file.name], **_PATIENT)]
+    options = {"parameters": [file.name], "remappings": remappings("~/grid"), **_PATIENT}
+    nodes = [_ours(context, "mbga_node", name="mbga", **options)]
     if has_rviz:
         frame = parameters.get("map_frame", "map")
         nodes.append(
@@ -81,6 +103,7 @@ def _mapper(context: LaunchContext, parameters: dict[str, Any]) -> list[Node]:
                 executable="rviz2",
                 namespace=context.launch_configurations["namespace"],
                 arguments=["-d", str(_config(context, "mbga.rviz")), "-f", frame],
+                remappings=remappings("mbga/grid"),
                 parameters=[
                     {name: parameters[name]} for name in parameters if name == "use_sim_time"
                 ],

@@ -17,6 +17,7 @@ from mbga_ros.ros.inputs.sensor_input import SensorInput
 from mbga_ros.ros.inputs.tf_tree import TfTree
 from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.diagnostics import Diagnostics
+from mbga_ros.ros.outputs.grid_output import GridOutput
 from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.pose_output import PoseOutput
@@ -37,7 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 class MbgaNode(ManagedNode):
-    """Scans in; poses, TF and a map out. Raises MbgaError if its parameters cannot be used."""
+    """Scans in; poses, TF and maps out. Raises MbgaError if its parameters cannot be used."""
 
     def __init__(self) -> None:
         super().__init__("mbga")
@@ -62,9 +63,18 @@ class MbgaNode(ManagedNode):
             self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
         )
         self._maps = MapOutput(self, worker, parameters.map_frame)
+        self._grid = GridOutput(self, worker, parameters)
         self._judge = MapJudge(worker)
         self._diagnostics = Diagnostics(
-            self, self._inputs, self._imu, worker, tf, self._maps, self._saver, self._judge
+            self,
+            self._inputs,
+            self._imu,
+            worker,
+            tf,
+            self._maps,
+            self._saver,
+            self._judge,
+            self._grid,
         )
         Services(self, worker, self._inputs)
 
@@ -118,6 +128,7 @@ class MbgaNode(ManagedNode):
         worker = self._worker
         worker.stop(_STOP_TIMEOUT)
         self._maps.close()
+        self._grid.close()
         self._judge.close()
         is_saving = bool(self._settings.current.output_dir) and worker.session.poses > 0
         try:
@@ -155,6 +166,7 @@ class MbgaNode(ManagedNode):
             each.match()
         self._odometry.match()
         self._imu.match()
+        self._grid.refresh()
         self._maps.refresh(self.is_active)
         self._judge.refresh()
         if self._saver.claim_interval(self._worker.session):

@@ -8,8 +8,12 @@ import pytest
 import yaml
 
 from mbga_ros.errors import MbgaError
+from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.ros.launch_settings import (
     ARGUMENTS,
+    NAV2_ARGUMENTS,
+    nav2_parameters,
+    nav2_remappings,
     node_file_text,
     node_parameters,
     replay_settings,
@@ -47,6 +51,30 @@ def test_text_reaches_the_node_in_quotes(folder):
         "/a,/b",
         "o",
     )
+
+
+def test_for_nav2_the_input_is_scan_unless_one_is_named():
+    def topics(**given):
+        found = Parameters.from_mapping(nav2_parameters(parameters(**given)))
+        return found.cloud_topics, found.scan_topics
+
+    assert topics() == ((), ("scan",))
+    assert topics(cloud_topics="/points") == (("/points",), ())
+    assert topics(scan_topics="front,rear") == ((), ("front", "rear"))
+
+
+def test_an_including_files_autostart_reaches_only_the_launch_file_that_declares_it():
+    given, file = UNSET | {"autostart": "False"}, ROOT / "config" / "mbga.yaml"
+    found = [node_parameters(given, file, each) for each in (ARGUMENTS, NAV2_ARGUMENTS)]
+    assert [Parameters.from_mapping(each).autostart for each in found] == [True, False]
+
+
+def test_rviz_shows_the_grid_by_the_name_that_is_remapped_for_nav2():
+    layout = yaml.safe_load((ROOT / "config" / "mbga.rviz").read_text())
+    displays = layout["Visualization Manager"]["Displays"]
+    (topic,) = [each["Topic"] for each in displays if each["Class"].endswith("/Map")]
+    assert (topic["Value"], topic["Durability Policy"]) == ("mbga/grid", "Transient Local")
+    assert ("mbga/grid", "map") in nav2_remappings(topic["Value"])
 
 
 def test_a_missing_rviz_is_refused_before_anything_starts(tmp_path, monkeypatch):

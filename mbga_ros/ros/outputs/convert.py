@@ -1,15 +1,16 @@
-"""Poses and estimates as ROS messages."""
+"""Poses, estimates and grids as ROS messages."""
 
+import array
 from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import PoseStamped, TransformStamped
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
 
-from mbga_ros.mapping.records import Estimate
+from mbga_ros.mapping.records import Estimate, Grid
 
 
 def to_stamp(seconds: float) -> Time:
@@ -54,6 +55,17 @@ def to_path(header: Header, stamps: np.ndarray, poses: np.ndarray) -> Path:
         _fill(step.pose.position, step.pose.orientation, row)
         path.poses.append(step)
     return path
+
+
+def to_occupancy_grid(header: Header, grid: Grid) -> OccupancyGrid:
+    """A grid in `header`'s frame as a message."""
+    message = OccupancyGrid(header=header)
+    info = message.info
+    info.map_load_time, info.resolution = header.stamp, float(grid.resolution)
+    info.height, info.width = grid.cells.shape
+    _fill(info.origin.position, info.origin.orientation, [*grid.origin, 0.0, 0.0, 0.0, 0.0, 1.0])
+    message.data = array.array("b", grid.cells.tobytes())
+    return message
 
 
 def _rows(poses: np.ndarray) -> list[list[float]]:

@@ -1,4 +1,4 @@
-"""`/diagnostics`: a status for each sensor, and for tracking, the map and the outputs."""
+"""`/diagnostics`: a status for each sensor, and for tracking, the map, the grid and the outputs."""
 
 import logging
 import math
@@ -15,6 +15,7 @@ from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.sensor_input import TRANSPORT_CURE, SensorInput
 from mbga_ros.ros.lifecycle import ManagedNode
+from mbga_ros.ros.outputs.grid_output import GridOutput
 from mbga_ros.ros.outputs.map_judge import MapJudge
 from mbga_ros.ros.outputs.map_output import MapOutput
 from mbga_ros.ros.outputs.saver import Saver
@@ -47,11 +48,13 @@ class Diagnostics:
         maps: MapOutput,
         saver: Saver,
         judge: MapJudge,
+        grid: GridOutput,
     ) -> None:
         self._node, self._inputs, self._worker = node, inputs, worker
         self._tf, self._maps, self._saver, self._judge = tf, maps, saver, judge
         self._imu = imu
         self._imu_faults = 0, -math.inf  # how many, and when that last rose
+        self._grid_output = grid
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._throttle = Throttle(_log)
         self._now = node.get_clock().now()
@@ -63,6 +66,7 @@ class Diagnostics:
         self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
         statuses = [*map(self._sensor, self._inputs), self._tracking(), self._map(), self._output()]
         statuses += [self._imu_status()] if self._imu.topic else []
+        statuses += [self._grid()] if self._grid_output.publisher else []
         header = Header(stamp=self._now.to_msg())
         send(self._publisher, DiagnosticArray(header=header, status=statuses))
 
@@ -186,6 +190,17 @@ class Diagnostics:
         text = " ".join([HEADLINES[verdict.grade], *verdict.reasons])
         values = {"verdict": verdict.grade, "notes": " ".join(verdict.notes)}
         return self._status("map", (level, text), values)
+
+    def _grid(self) -> DiagnosticStatus:
+        info, warnings = self._grid_output.info, self._grid_output.warnings
+        condition = (OK, "No problem" if info.width else "No grid yet")
+        values = {
+            "published": self._grid_output.published,
+            "width": info.width,
+            "height": info.height,
+            "resolution": f"{info.resolution:g}",
+        }
+        return self._status("grid", (WARN, " ".join(warnings)) if warnings else condition, values)
 
     def _output(self) -> DiagnosticStatus:
         problem = self._saver.problem

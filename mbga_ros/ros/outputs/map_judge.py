@@ -3,10 +3,9 @@
 import logging
 import math
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 from mbga_ros.mapping.records import Verdict
-from mbga_ros.mapping.snapshot import Snapshot
+from mbga_ros.ros.outputs.background import Background, Moment
 from mbga_ros.ros.worker import Worker
 
 _SHORTEST_REST = 3.0  # seconds between two verdicts
@@ -20,7 +19,7 @@ class MapJudge:
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="mbga-verdict")
+        self._background = Background(worker, "verdict")
         self._judged: tuple[tuple[int, int], Verdict | None] = (0, 0), None  # the session's state
         self._rest_until = -math.inf
 
@@ -34,20 +33,15 @@ class MapJudge:
         """Start on a new verdict if one is due."""
         session = self._worker.session
         is_stale = session.poses > 1 and self._judged[0] != session.state
-        if is_stale and time.monotonic() >= self._rest_until:
-            self._rest_until = math.inf
-            self._worker.order(self._start)
+        if is_stale and not self._background.is_busy and time.monotonic() >= self._rest_until:
+            self._background.start(self._judge)
 
     def close(self) -> None:
         """Wait for the verdict under way."""
-        self._thread.shutdown()
+        self._background.close()
 
-    def _start(self) -> None:
-        session = self._worker.session
-        self._thread.submit(self._judge, session.mapper.snapshot(), session.state)
-
-    def _judge(self, snapshot: Snapshot, state: tuple[int, int]) -> None:
-        started = time.monotonic()
+    def _judge(self, moment: Moment) -> None:
+        snapshot, state, started = moment.snapshot, moment.state, time.monotonic()
         try:
             self._judged = state, snapshot.verdict() if state[1] > 1 else None
         except Exception:  # the map is no worse for it

@@ -5,7 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
 from mbga_ros.ros.rosout import Throttle
+
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 _throttle = Throttle(logging.getLogger(__name__))
 
@@ -29,3 +34,30 @@ def send(publisher: Any, message: Any) -> bool:
         publisher.publish(message)
         return True
     return False
+
+
+class LatchedPublisher:
+    """`send` on any thread; the rest on the executor, while nothing is being sent."""
+
+    def __init__(self, node: Node, name: str, kind: type) -> None:
+        self.listeners = 0  # as last counted
+        self._node, self._name, self._kind = node, name, kind
+        self._publisher = node.create_publisher(kind, name, _LATCHED)
+        self._is_latched = False
+
+    def count_listeners(self) -> bool:
+        """True if one is new. It may be volatile, and so miss the latched message."""
+        before, self.listeners = self.listeners, self._publisher.get_subscription_count()
+        return self.listeners > before
+
+    def send(self, message: Any) -> bool:
+        """Publish, and return whether DDS took the message."""
+        self._is_latched = True
+        return send(self._publisher, message)
+
+    def unlatch(self) -> None:
+        """Keep the last message from the next listener, which only a new publisher can."""
+        if self._is_latched:
+            self._node.destroy_publisher(self._publisher)
+            self._publisher = self._node.create_publisher(self._kind, self._name, _LATCHED)
+            self._is_latched = False

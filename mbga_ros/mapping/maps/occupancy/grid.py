@@ -23,6 +23,7 @@ from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Grid
 
 MOST_CELLS, MOST_SIDE = 25_000_000, 32_767  # the second is Nav2's limit
 _GROWTH = 256  # cells: each change of size empties Nav2's costmaps
+_ROOM = 64  # cells on each side of the robot: Nav2 cannot plan from outside its grid
 _HIT_SHARE = 0.2  # of the scans that reached a cell: beams also graze a wall, or go through glass
 _STILL = 0.5  # cells by which a patch may move before it is painted again
 _STOREY = 2.0  # metres: tracks that lie so far above each other are on different storeys
@@ -64,7 +65,7 @@ class GridPainter:
             if not patches:
                 return None
             try:
-                cell = self._cover(patches)
+                cell = self._cover(patches, end)
                 self._repaint(patches, cell, has_gone)
             except BaseException:
                 self._painted, self._cells = {}, self._cells[:0, :0]
@@ -92,8 +93,11 @@ class GridPainter:
         is_level = (abs(np.median(each @ up)) < _STOREY / 2 for each in tracks)
         return {each: patches[each] for each in patches if next(is_level)}
 
-    def _cover(self, patches: Placed) -> float:
-        """Grow, and coarsen if need be, to hold all patches. Returns the side of a cell."""
+    def _cover(self, patches: Placed, end: np.ndarray) -> float:
+        """Grow, and coarsen if need be, to hold all patches. Returns the side of a cell.
+
+        It also grows to hold the robot, but a lost one that strays far costs it no resolution.
+        """
         finest = next(iter(patches)).cell
         bounds = np.vstack([each.bounds(pose) for each, pose in patches.items()])
         while True:
@@ -101,12 +105,15 @@ class GridPainter:
             box = _GROWTH * _cells_of(bounds, _GROWTH * cell)
             if self._cells.size:
                 box = _around([box, self._box])
-            columns, rows = (box[1] - box[0]).tolist()
-            if columns * rows <= MOST_CELLS and max(columns, rows) <= MOST_SIDE:
+            if _fits(box):
                 break
             self._factor, self._painted, self._cells = 2 * self._factor, {}, self._cells[:0, :0]
         if self._factor > 1:
             self._warn(_COARSER.format(MOST_CELLS, MOST_SIDE, cell))
+        room = end[:2] + np.array([[-_ROOM], [_ROOM]]) * cell
+        if _fits(with_robot := _around([box, _GROWTH * _cells_of(room, _GROWTH * cell)])):
+            box = with_robot
+        columns, rows = (box[1] - box[0]).tolist()
         if self._cells.shape != (rows, columns):
             cells = np.full((rows, columns), UNKNOWN, np.int8)
             if self._cells.size:
@@ -156,6 +163,11 @@ def cropped(grid: Grid) -> Grid:
 def _cells_of(points: np.ndarray, cell: float) -> np.ndarray:
     """The box of cells that holds (N, 2) points."""
     return np.array([np.floor(points.min(0) / cell), np.ceil(points.max(0) / cell)], np.int64)
+
+
+def _fits(box: np.ndarray) -> bool:
+    columns, rows = (box[1] - box[0]).tolist()
+    return columns * rows <= MOST_CELLS and max(columns, rows) <= MOST_SIDE
 
 
 def _around(boxes: Sequence[np.ndarray]) -> np.ndarray:
