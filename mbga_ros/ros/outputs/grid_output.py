@@ -11,6 +11,7 @@ import time
 from nav_msgs.msg import OccupancyGrid
 from std_msgs.msg import Header
 
+from mbga_ros.mapping.maps.occupancy.patches import ENOUGH
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.background import Background, Moment
@@ -51,7 +52,7 @@ class GridOutput:
             publisher.unlatch()
             self._shown, self._seconds = (session.number, 0), [0.0, 0.0]
             self.info, self.warnings = OccupancyGrid().info, []
-        if not (self._node.is_active and session.poses):
+        if not self._node.is_active or session.poses < ENOUGH:  # fewer show no obstacle
             return
         has_newcomer = publisher.count_listeners()
         share = _SHARE_IF_HEARD if publisher.listeners else _SHARE_IF_UNHEARD
