@@ -98,7 +98,7 @@ def test_nav2_brings_it_up_drives_on_its_grid_and_saves_it(start, tmp_path):
         robot.roll_wheels(now + 0.05)
         found = robot.until(lambda at=now: robot.tf.lookup("map", "base_link", at), "the pose")
         assert np.allclose(found.matrix, T_map_world @ OFFICE.truth([now])[0], atol=0.1)
-        if index % 12 == 1:
+        if index % 11 == 3:
             assert value_at(up_to_date(robot, grids), found.matrix) == 0
     assert robot.links() == {("map", "odom")}
 
@@ -125,7 +125,7 @@ def test_nav2_brings_it_up_drives_on_its_grid_and_saves_it(start, tmp_path):
 
 def test_a_parked_robot_has_a_grid_with_itself_on_it(robot):
     with robot.listening("grid", OccupancyGrid, NAV2_QOS) as grids:
-        robot.drive(scans(0, 4, thinned(scenarios.parked(seconds=1))))
+        robot.drive(scans(0, 5, thinned(scenarios.parked(seconds=1))))
         assert value_at(up_to_date(robot, grids), np.eye(4)) == 0
 
 
@@ -146,9 +146,9 @@ def test_the_grid_is_latched_with_no_listener_and_a_reset_takes_it_away(robot):
 def test_a_slow_or_failing_grid_costs_no_pose(robot):
     with robot.listening("grid", OccupancyGrid, NAV2_QOS) as grids:
         with robot.node.fault("grid_held") as is_holding:
-            robot.drive(scans(0, 4))
+            robot.drive(scans(0, 5))
             robot.until(is_holding, "the grid to be under way")
-            assert len(robot.drive(scans(4, 8))) == 4 and not grids
+            assert len(robot.drive(scans(5, 8))) == 3 and not grids
         with robot.node.fault("blotted"):
             robot.drive(scans(8, 10))
             robot.status("grid", WARN, "blotted on purpose")

@@ -122,6 +122,8 @@ class GlobalMapSnapshot:
         last = self.pending[-1].pose if self.pending else self.steps["pose"][-1]
 
         def gone(patch: Patch) -> np.ndarray:
+            if self.planar:  # its counts have every beam, and so know a chair's leg better
+                return np.zeros(len(patch.returns), bool)
             returns = transformed(placed[patch], patch.returns[:, :3])
             return has_gone(self.images, returns.astype(np.float32))
 

@@ -11,7 +11,6 @@ import time
 from nav_msgs.msg import OccupancyGrid
 from std_msgs.msg import Header
 
-from mbga_ros.mapping.maps.occupancy.patches import ENOUGH
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.ros.lifecycle import ManagedNode
 from mbga_ros.ros.outputs.background import Background, Moment
@@ -19,6 +18,7 @@ from mbga_ros.ros.outputs.convert import to_occupancy_grid, to_stamp
 from mbga_ros.ros.outputs.sending import LatchedPublisher
 from mbga_ros.ros.worker import Worker
 
+_FEWEST_POSES = 5  # an obstacle shows only once it has lasted
 _SHORTEST_PERIOD = 0.9  # seconds; the timer that asks rounds it up to 1
 # The most of one core that the grid may take, so that odometry keeps its own.
 _SHARE_IF_HEARD, _SHARE_IF_UNHEARD = 0.25, 0.03
@@ -52,7 +52,7 @@ class GridOutput:
             publisher.unlatch()
             self._shown, self._seconds = (session.number, 0), [0.0, 0.0]
             self.info, self.warnings = OccupancyGrid().info, []
-        if not self._node.is_active or session.poses < ENOUGH:  # fewer show no obstacle
+        if not self._node.is_active or session.poses < _FEWEST_POSES:
             return
         has_newcomer = publisher.count_listeners()
         share = _SHARE_IF_HEARD if publisher.listeners else _SHARE_IF_UNHEARD

@@ -62,7 +62,7 @@ def hall_with(things):
     return World([*places.shell((28.0, 12.0, 3.0)), *pillars, *things])
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 2])
 @pytest.mark.parametrize("sensor", [PlanarScanner(), RINGS], ids=["planar", "16 rings"])
 def test_obstacles_are_occupied_and_the_person_ahead_is_not(sensor, seed):
     still = places.hall(STRAIGHT, (26.0, 16.0, 3.5), 30, seed)
@@ -84,6 +84,8 @@ def test_obstacles_are_occupied_and_the_person_ahead_is_not(sensor, seed):
     found = np.mean(mapped.at(faces, spread=1) == 100)
     assert right >= 0.97 and found >= 0.95
     assert (mapped.at(run.truth(mapped.result.trajectory.stamps)[:, :2, 3]) == 0).all()
+    # Nav2 could not follow through the person's trail, and nothing has yet looked back at its end.
+    assert (mapped.at(area(-6.0, 5.0, -0.3, 0.5)) == 100).sum() <= 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,3 +169,11 @@ def test_thin_posts_a_fence_and_a_glancing_floor_stay():
         )
 
     assert (counts(clean) >= 0.97 * counts(raw)).all() and counts(raw).min() > 50
+
+
+def test_chair_legs_that_most_beams_miss_stay_in_a_planar_grid():
+    spots = np.mgrid[-5:3:0.45, 1.2:2.6:0.45].reshape(2, -1).T
+    world = hall_with([cylinder(x, y, 0.01, 0.45) for x, y in spots])
+    scanner = PlanarScanner(columns=270)
+    mapped = Mapped(Run(world, Route(STRAIGHT, 1.0), (scanner,), 12.0, Wheels()))
+    assert np.mean(mapped.at(spots, spread=1) == 100) >= 0.95

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import inline, kernel
 
 STEP = 0.07  # metres: what is lower can be driven over
 OTHER, FLOOR, OBSTACLE = 0, 1, 2
@@ -82,6 +82,22 @@ def _plane(lows: np.ndarray) -> tuple[np.ndarray, float] | None:
     return normal, -float(inliers.mean(axis=0) @ normal)
 
 
+@inline
+def _length(x: float, y: float) -> float:
+    """Several times as fast as hypot."""
+    return math.sqrt(x * x + y * y)
+
+
+@inline
+def _sector(x: float, y: float) -> int:
+    """By a cubic for the arc tangent, which is good to a tenth of a degree."""
+    ratio = min(abs(x), abs(y)) / (max(abs(x), abs(y)) + 1e-9)
+    angle = ratio * (math.pi / 4 + (1 - ratio) * (0.2447 + 0.0663 * ratio))
+    angle = math.pi / 2 - angle if abs(y) > abs(x) else angle
+    angle = math.pi - angle if x < 0 else angle
+    return min(int((math.tau - angle if y < 0 else angle) * (SECTORS / math.tau)), SECTORS - 1)
+
+
 @kernel
 def _binned(
     points: np.ndarray, reach: float, low: float, high: float
@@ -95,16 +111,15 @@ def _binned(
     lowest, tall = np.full(SECTORS * rings, -1, np.int32), np.zeros(SECTORS * rings, np.bool_)
     for at in range(len(points)):
         x, y = points[at, 0], points[at, 1]
-        distance = math.sqrt(x * x + y * y)
+        distance = _length(x, y)
         if distance < reach:
-            sector = int((math.atan2(y, x) / math.tau + 1) * SECTORS) % SECTORS
-            bins[at] = place = sector * rings + int(distance / _RING)
+            bins[at] = place = _sector(x, y) * rings + int(distance / _RING)
             if lowest[place] < 0 or points[at, 2] < points[lowest[place], 2]:
                 lowest[place] = at
     for at in range(len(points)):
         if bins[at] >= 0:
             foot = lowest[bins[at]]
-            aside = math.hypot(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
+            aside = _length(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
             tall[bins[at]] |= low + _SLOPE * aside < points[at, 2] - points[foot, 2] < high
     return bins, lowest, tall
 
@@ -131,7 +146,7 @@ def classified(
             foot = lowest[place]
             if foot < 0:
                 continue
-            distance = math.hypot(points[foot, 0], points[foot, 1])
+            distance = _length(points[foot, 0], points[foot, 1])
             rise, gap = points[foot, 2] - floor, distance - seen_at
             may_be_floor = abs(rise) <= STEP / 2 + _SLOPE * gap
             if rise < 0 and not may_be_floor:
@@ -146,11 +161,11 @@ def classified(
         if place < 0:
             continue
         foot, sector = lowest[place], place // rings
-        aside = math.hypot(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
+        aside = _length(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
         heights[at] = height = points[at, 2] - ground[place]
         if points[at, 2] - base[place] > STEP + _SLOPE * aside and height < robot_height:
             kinds[at] = OBSTACLE
-            distance = math.hypot(points[at, 0], points[at, 1])
+            distance = _length(points[at, 0], points[at, 1])
             spread = min(
                 int(voxel / 2 / (distance + 1e-6) * SECTORS / math.tau + 0.5), SECTORS // 8
             )

@@ -1,10 +1,10 @@
 """Patches: the counts of hits and passes that a submap keeps for the grid, one for each level."""
 
-import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import zstandard
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import inverse, transformed
@@ -33,14 +33,15 @@ class Patch:
     def counts(self) -> np.ndarray:
         """(3, rows, columns) uint8."""
         if isinstance(self.stored, bytes):
-            return np.frombuffer(zlib.decompress(self.stored), np.uint8).reshape(3, *self.shape)
+            data = zstandard.decompress(self.stored)
+            return np.frombuffer(data, np.uint8).reshape(3, *self.shape)
         return self.stored
 
     def compressed(self) -> "Patch":
         if isinstance(self.stored, bytes):
             return self
-        packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-        return replace(self, stored=packer.compress(self.stored.data) + packer.flush())
+        # Copied, since the compressor's own bytes keep the room of the worst case.
+        return replace(self, stored=bytes(memoryview(zstandard.compress(self.stored.data, 1))))
 
     def moved(self, pose: np.ndarray) -> "Patch":
         return replace(self, pose=pose @ self.pose)

@@ -34,6 +34,7 @@ _REACH, _MOST_REACH = 20.0, 800  # metres and cells to which a beam counts; fart
 _HEADROOM = 0.2  # metres of robot above its highest sensor, if its height is not given
 _BODY = np.mgrid[-1:2, -1:2, :1].reshape(3, -1).T  # times the next: what any robot covers
 _HALF_WIDTH = 0.05  # metres
+_LASTING = 0.35  # seconds: a walker's flank has left a cell by then
 _TURN = 3  # the layer with the number of the scan that last counted a cell
 FAILED = (
     "The occupancy grid failed ({!r}), so it is incomplete or missing; the trajectory and the "
@@ -106,12 +107,12 @@ class Tracer:
         turn, position = scan.pose[:3, :3], scan.pose[:3, 3]
         floor = self._floor or Floor(np.eye(3)[2] if self._planar else turn[:, 2], (0.0,))
         viewpoint = scan.viewpoint
-        points = scan.points - viewpoint.astype(np.float32)
+        points = _plain(scan.points)
         origins = np.zeros_like(points) if scan.origins is None else scan.origins
         mast = float(floor.up @ turn @ viewpoint)
         is_flat = self._planar or scan.flat
         if is_keyframe and not is_flat:
-            levelled = points @ (floor.level @ turn).T.astype(np.float32)
+            levelled = _turned(points, floor.level @ turn, viewpoint.astype(float))
             floor = followed(floor, levelled, mast, self._reach)
         self._floor, self._masts[scan.sensor] = floor, mast
         depth = floor.height + mast
@@ -119,7 +120,7 @@ class Tracer:
             return
         height = self._settings.robot_height or floor.height + max(self._masts.values()) + _HEADROOM
         patch, level = self._patch_at(position, floor), floor.level
-        levelled = points @ (level @ turn).T.astype(np.float32)
+        levelled = _turned(points, level @ turn, viewpoint.astype(float))
         if is_flat:
             heights = levelled[:, 2] + np.float32(depth)
             is_solid = self._planar | ((heights > STEP) & (heights < height))
@@ -127,7 +128,8 @@ class Tracer:
             kinds = np.where(is_solid & is_near, OBSTACLE, OTHER).astype(np.uint8)
         else:
             kinds, heights, limits = classified(levelled, depth, height, self._reach, scan.voxel)
-        patch.count(scan, kinds, heights, floor.up)
+        # In 3D few beams pass a cell, and they would take seconds to clear a walker's trail.
+        patch.count(scan, kinds, heights, floor.up, lasting=0.0 if is_flat else _LASTING)
         if is_flat:
             # In a 3D map other sensors may know of things below this one's plane.
             patch.trace(scan.pose, origins, scan.points, self._reach, clears=self._planar)
@@ -166,20 +168,32 @@ class _OpenPatch:
         self._corner[:2] = (np.floor(position[:2] / cell) - side // 2) * cell
         self._counts = np.zeros((4, side, side), np.uint8)
         self._numbers = np.zeros((side, side), np.int32)  # each cell's row of `_returns`, from 1
-        self._returns = np.empty((0, 7), np.float32)  # as in a patch; then mean z, and count
+        self._returns = np.empty((0, 8), np.float32)  # as in a patch; then mean z, count, first hit
         self._size = self._turn = 0
+        self._since = math.nan  # the first scan's stamp
         self._touched = np.array([[side, side], [0, 0]])  # least and greatest row and column
 
     def count(
-        self, scan: PlacedScan, kinds: np.ndarray, heights: np.ndarray, up: np.ndarray
+        self,
+        scan: PlacedScan,
+        kinds: np.ndarray,
+        heights: np.ndarray,
+        up: np.ndarray,
+        lasting: float,
     ) -> None:
-        """Begin a scan: an obstacle hits the cell at its foot, and bare floor is a pass."""
+        """Begin a scan: an obstacle hits the cell at its foot, and bare floor is a pass.
+
+        After a cell's first hit, others count only once it is `lasting` seconds old.
+        """
         if self._size + len(kinds) > len(self._returns):
-            self._returns = np.resize(self._returns, (2 * (self._size + len(kinds)), 7))
+            self._returns = np.resize(self._returns, (2 * (self._size + len(kinds)), 8))
         self._turn, self._up = self._turn % 255 + 1, up
+        if not self._size:
+            self._since = scan.stamp
         self._size = _count(
             *(self._counts, self._touched, self._turn, self._numbers, self._returns, self._size),
             *(_plain(scan.points), self._local(scan.pose), kinds, heights, up.copy(), self._cell),
+            *(scan.stamp - self._since, lasting),
         )
 
     def trace(
@@ -196,7 +210,8 @@ class _OpenPatch:
             each - above_floor - self._corner + _BODY * min(self._cell, _HALF_WIDTH)
             for each in (start, end)
         )
-        self._trace(np.eye(4), starts, ends, math.inf, DRIVEN)
+        # A beam leaves out its last cell, so more begin there.
+        self._trace(np.eye(4), np.r_[starts, ends], np.r_[ends, ends], math.inf, DRIVEN)
 
     def so_far(self) -> Patch | None:
         """A copy of the part that shows anything."""
@@ -249,6 +264,17 @@ def _fan(points: np.ndarray, limits: np.ndarray, cell: float) -> tuple[np.ndarra
     ]
 
 
+@kernel
+def _turned(points: np.ndarray, rotation: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """rotation @ (x - centre), in one pass."""
+    turned = np.empty_like(points)
+    for at in range(len(points)):
+        x, y, z = points[at, 0] - centre[0], points[at, 1] - centre[1], points[at, 2] - centre[2]
+        for k in range(3):
+            turned[at, k] = rotation[k, 0] * x + rotation[k, 1] * y + rotation[k, 2] * z
+    return turned
+
+
 @inline
 def _tally(counts: np.ndarray, layer: int, row: int, column: int, turn: int) -> None:
     if counts[_TURN, row, column] != turn:
@@ -283,6 +309,8 @@ def _count(
     heights: np.ndarray,
     up: np.ndarray,
     cell: float,
+    now: float,
+    lasting: float,
 ) -> int:
     """Each hit cell keeps the return nearest to its mean height. Returns their new number."""
     for kind in (OBSTACLE, FLOOR):
@@ -297,15 +325,18 @@ def _count(
             if not _touch(touched, len(numbers), down, across):
                 continue
             row, column = int(down), int(across)
-            _tally(counts, PASSES if kind == FLOOR else HITS, row, column, turn)
             if kind == FLOOR:
+                _tally(counts, PASSES, row, column, turn)
                 continue
             if not numbers[row, column]:
+                returns[size, 7] = now
                 returns[size, 2], returns[size, 3], returns[size, 4] = z, row, column
                 returns[size, 5] = returns[size, 6] = 0
                 numbers[row, column] = size = size + 1
             own = numbers[row, column] - 1
             returns[own, 6] += 1
+            if returns[own, 6] == 1 or abs(now - returns[own, 7]) >= lasting:
+                _tally(counts, HITS, row, column, turn)
             returns[own, 5] += (z - returns[own, 5]) / returns[own, 6]
             if returns[own, 6] == 1 or abs(z - returns[own, 5]) <= abs(
                 returns[own, 2] - returns[own, 5]
@@ -339,8 +370,9 @@ def _trace(
         if not (_touch(touched, side, y, x) and _touch(touched, side, y + dy, x + dx)):
             continue
         steps = int(max(abs(dx), abs(dy))) + 1
+        dx, dy = dx / steps, dy / steps
         for step in range(steps):
-            row, column = int(y + dy * step / steps), int(x + dx * step / steps)
+            row, column = np.uint64(y + dy * step), np.uint64(x + dx * step)
             if mark:
                 counts[MARK, row, column] |= mark
             else:
