@@ -130,6 +130,9 @@ def _completed(
         costs = costs + _force_costs(track, readings, setup, rotations, units)
         # On level ground, the opposite force is also that of an IMU turned round, upside down.
         costs += _UPSIDE_DOWN * (np.outer(units, rotations[:, 2] @ force) < -g / 2)
+    # The stated mount may be refined too, or a rival would win by its freedom to fit the noise.
+    is_near = np.einsum("rij,ij->r", rotations, rotations[0]) > 1 + 2 * math.cos(_TURN_SIGMA)
+    costs[:, 0] = costs[:, is_near].min(axis=1)
     costs[1:] += _CLEARLY
     costs[:, 1:] += _CLEARLY
     unit, chosen = np.unravel_index(costs.argmin(), costs.shape)

@@ -372,7 +372,7 @@ def _trace(
         steps = int(max(abs(dx), abs(dy))) + 1
         dx, dy = dx / steps, dy / steps
         for step in range(steps):
-            row, column = np.uint64(y + dy * step), np.uint64(x + dx * step)
+            row, column = int(y + dy * step), int(x + dx * step)
             if mark:
                 counts[MARK, row, column] |= mark
             else:
