@@ -33,6 +33,7 @@ _TRIAL_SCANS, _FEWEST_SCANS = 14, 10
 _SAME_CLOCK = 0.25  # seconds each way
 _OTHER_CLOCK = -1.0, 0.5  # seconds about what the order of arrival suggests
 _SILENT = 1.0  # seconds
+_HOLE = 0.15  # seconds between two samples
 _SLACK = 25.0  # at which a review is due, unless one has found nothing better
 _FIRST_WAIT, _LONGEST_WAIT = 4, 300  # scans from one review to the next
 _PATIENCE = 30  # scans, before a user is told that the IMU is not used
@@ -149,6 +150,8 @@ class Supervisor:
         if is_calm and not self._second_looks:
             self._wait = max(self._wait - 1, _FIRST_WAIT)
             return False
+        if imu and self._has_gap():
+            return False
         review, present = self._review(), imu.refined() if imu else None
         if not (imu or review.is_violent) and self._is_steady():
             self._due = _FIRST_WAIT
@@ -248,6 +251,13 @@ class Supervisor:
 
     def _is_silent(self) -> bool:
         return bool(self._scans) and self._scans[-1].given_stamp > self._silent_since + _SILENT
+
+    def _has_gap(self) -> bool:
+        """Whether a review's scans lack so many samples that the IMU could only lose."""
+        stamps, span = self.samples.readings.stamps, self._scans[-1].stamp - self._scans[0].stamp
+        steps = np.diff(self.samples.between(stamps[-1] - span, stamps[-1]).stamps)
+        missing = steps[steps > max(_HOLE, 3 * self.samples.period)].sum()
+        return bool(missing > (0 if self._is_checked else (1 - _LED) * span))
 
     def _review(self) -> Review:
         """Of the latest scans but the last, which the samples may not have reached."""

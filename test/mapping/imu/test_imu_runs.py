@@ -115,9 +115,10 @@ def test_an_imu_that_dies_holds_up_no_pose():
     assert result.imu.state == "silent" and "nothing usable since" in result.warnings[-1]
 
 
-def test_a_gap_is_no_disagreement():
-    run = short("walking", 5.0)
-    error, result = ate(replace(run, imu=Imu(gaps=((2.6, 3.4),))))
+@pytest.mark.parametrize("gap", [(2.6, 3.4), (2.2, 3.7)])
+def test_a_gap_is_no_disagreement(gap):
+    error, result = ate(replace(short("walking", 6.0), imu=Imu(gaps=(gap,))))
+    assert not result.imu.findings
     assert error < 0.015 and (result.imu.state, result.imu.faults) == ("agrees", {"gaps": 1})
 
 
