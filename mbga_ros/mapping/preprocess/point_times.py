@@ -9,6 +9,7 @@ import numpy as np
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 
 _SAMPLE = 512  # points
+_BRIEFEST = 0.002  # seconds; no mirror turns so fast, but some drivers state it in the wrong unit
 _ALIKE = 0.8  # the correlation above which given times already follow the bearing
 
 
@@ -43,6 +44,8 @@ def candidates(scan: DownsampledScan, asked: str) -> list[Timing]:
     timed = [Timing.GIVEN, Timing.REVERSED, Timing.NONE]
     if asked != "auto":
         return [timing for timing in timed if timing.word == asked]
+    if scan.span[1] - scan.span[0] < _BRIEFEST:
+        return [Timing.GIVEN, *turning]
     times, phases = scan.times[::stride], _phases(scan.points, 1)[::stride]
     covariance = np.mean((times - times.mean()) * (phases - phases.mean()))
     return timed if abs(covariance) >= _ALIKE * times.std() * phases.std() else timed + turning
