@@ -11,8 +11,9 @@ from mbga_ros.mapping.preprocess.imu_setup import Setup
 _TILTED = math.radians(4)  # a beam from 20 cm up then meets the floor within 3 m
 _ROCKING = 0.3  # rad/s over a whole scan: no wheels on a floor do that
 _AFTERMATH = 0.3  # seconds
-_FOLLOW_SECONDS = 3.0  # in which the gyro's tilt gives way to the accelerometer's
+_FOLLOW_SECONDS = 1.0  # in which the gyro's tilt gives way to the accelerometer's
 _USUAL_SECONDS = 20.0  # in which a lasting tilt, as on a ramp, becomes the usual one
+_SURGE_SECONDS = 0.3  # over which a change of speed is taken
 _FIRST_SECONDS = 1.0
 _LONGEST_STEP = 0.2  # seconds
 
@@ -20,13 +21,13 @@ _LONGEST_STEP = 0.2  # seconds
 class Tilt:
     """Level vectors are x + iy, in the body's axes.
 
-    A sharp bend looks like a tilt to the accelerometer, and a bias does to the gyro, so both must
-    show it.
+    A bend or braking looks like a tilt to the accelerometer, and a bias does to the gyro, so both
+    must show it.
     """
 
     def __init__(self) -> None:
         self._until = self._tilted_at = -math.inf
-        self._age = 0.0
+        self._age = self._speed = 0.0
         self._usual_rate = self._usual_lean = 0j
         self._lean = 0j  # of the vertical, by the gyro
 
@@ -50,10 +51,15 @@ class Tilt:
         self._lean = (
             self._lean * cmath.exp(-1j * mean[2] * seconds) + 1j * rate * seconds * is_settled
         )
-        if abs(felt) < abs(self._lean):
-            self._lean += (felt - self._lean) * seconds / _FOLLOW_SECONDS
-        shown = min(abs(self._lean), abs(felt) - abs(mean[2]) * speed / g)
-        is_leaning = shown > _TILTED and (self._lean * felt.conjugate()).real > 0
+        # As much of the gyro's tilt as is felt, beyond the pull of a bend or a change of speed.
+        surge = (speed - self._speed) / _SURGE_SECONDS * is_settled
+        self._speed += (speed - self._speed) * seconds / _SURGE_SECONDS
+        pull = math.hypot(mean[2] * speed, surge) / g
+        along = (felt * cmath.exp(-1j * cmath.phase(self._lean))).real - pull
+        shown = min(abs(self._lean), max(along, 0.0))
+        unfelt = cmath.rect(abs(self._lean) - shown, cmath.phase(self._lean))
+        self._lean -= unfelt * seconds / _FOLLOW_SECONDS
+        is_leaning = shown > _TILTED
         share = seconds / (_USUAL_SECONDS if is_leaning else min(self._age, _USUAL_SECONDS))
         self._usual_rate += rate * share * (not is_rocking)
         self._usual_lean += felt * share

@@ -9,6 +9,7 @@ from scipy.constants import g
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.imu.evidence import Track
 from mbga_ros.mapping.imu.regression import fitted_setup
+from mbga_ros.mapping.imu.tilt import Tilt
 from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
 from mbga_ros.mapping.loops.upright import mean_vertical, upright
 from mbga_ros.mapping.preprocess.imu_samples import KEPT_SECONDS, ImuSamples, Readings
@@ -74,6 +75,18 @@ def test_another_robots_imu_fits_no_setup():
     run = scenarios.with_imu_fault(scenarios.handheld(), "another_robot")
     assert fitted(run.route, run.imu) is None
     assert fitted(replace(run.route, speed=0, swing_degrees=0, tilt_degrees=0), Imu()) is None
+
+
+def test_braking_is_no_tilt_even_if_the_gyro_drifts():
+    tilt, stamps = Tilt(), np.arange(0, 8, 0.01)
+    values = np.zeros((len(stamps), 6))
+    values[:, 1], values[:, 5] = 0.05 * (stamps > 1.5), 9.8
+    values[:, 3] = -1.2 * (abs(stamps - 6) < 1)
+    speeds = 3 + np.cumsum(values[:, 3]) / 100
+    readings, setup = Readings(stamps, values), Setup(np.eye(4))
+    assert not any(
+        tilt.is_tilted(readings, setup, stamps[k], speeds[k]) for k in range(10, 800, 10)
+    )
 
 
 def test_verticals_take_the_bend_out_of_a_drifting_chain():
