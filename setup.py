@@ -61,7 +61,17 @@ setup(
             "pytest",
         ],
         "lint": ["mypy", "ruff", "types-PyYAML"],
-        "benchmarks": ["kiss-icp", "matplotlib", "small_gicp"],
+        "benchmarks": [
+            "evalio",
+            "kiss-icp",
+            "kiss-slam",
+            "matplotlib",
+            "msgpack",  # yag-slam imports this and OpenCV, and declares neither
+            "opencv-python-headless",
+            "rko-lio",
+            "small_gicp",
+            "yag-slam",
+        ],
     },
     entry_points={
         "console_scripts": [

@@ -1,7 +1,8 @@
 """Accuracy on real and simulated recordings, with one set of defaults and loop closure off.
 
 KISS-ICP and small_gicp run beside us, each at its best voxel size, and are scored at the moment of
-the sweep for which their pose holds. Neither takes wheel odometry, so only the corridor, the
+the sweep for which their pose holds. Simulated runs start from rest, unless named for their speed.
+Neither takes wheel odometry, so only the corridor, the
 open field and the cases named for wheels have it. Beside each ATE stands that with a window of
 one scan, which shows what aligning several jointly gains. The exit status is 1 if a bar is missed.
 """
@@ -17,9 +18,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from peers import KISS_ICP, SMALL_GICP, peer_input
+from peers import KISS_ICP, SMALL_GICP, Setting
 from printing import heading, length, machine, met, row
-from recordings import Missing, Recording, named, read_scans
+from recordings import Missing, Recording, from_rest, named, read_scans
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.mapper import Mapper
@@ -128,16 +129,17 @@ def voxels_filled(scans: list[Scan], poses: np.ndarray) -> int:
     """The fewer voxels the same near points fill, the sharper the map."""
     keys = []
     for scan, placed in zip(scans, TILT @ poses, strict=True):
-        points, _ = peer_input(scan.points, None)
-        near = points[np.linalg.norm(points, axis=1) <= SHARPNESS_RANGE]
+        ranges = np.linalg.norm(scan.points, axis=1)
+        near = scan.points[(ranges > 0) & (ranges <= SHARPNESS_RANGE)].astype(float)
         cells = np.floor((near @ placed[:3, :3].T + placed[:3, 3]) / SHARPNESS_VOXEL)
         keys.append(cells.astype(np.int64) @ [2**42, 2**21, 1])
     return int(np.count_nonzero(np.diff(np.sort(np.concatenate(keys))))) + 1
 
 
-def wheelless(scenario: Callable[[], Run], like: str) -> Recording:
+def wheelless(scenario: Callable[[], Run], like: str, at_speed: bool = False) -> Recording:
     """A simulated recording on the peers' terms."""
-    return Recording(scenario.__name__, replace(scenario(), wheels=None), like)
+    run = replace(scenario(), wheels=None)
+    return Recording(scenario.__name__, run if at_speed else from_rest(run), like)
 
 
 def kitti_01(cache: Path | None) -> Iterator[Check]:
@@ -147,7 +149,7 @@ def kitti_01(cache: Path | None) -> Iterator[Check]:
     if cache is None:
         yield Check("10 cm voxels filled", f"{ours:,}")
         return
-    bar = voxels_filled(recording.scans, recording.peer(recording.default_setting(), cache).poses)
+    bar = voxels_filled(recording.scans, recording.peer(Setting(KISS_ICP, 1.0), cache).poses)
     peers = trial.peers(lambda poses, _: f"{voxels_filled(recording.scans, poses):,}")
     text = f"at most {bar:,}, KISS-ICP's by default"
     yield Check("10 cm voxels filled", f"{ours:,}", text, ours <= bar, peers)
@@ -163,12 +165,14 @@ def against_kiss(name: str, cache: Path | None) -> Iterator[Check]:
     yield from trial.honesty()
 
 
-def unbarred(scenario: Callable[[], Run], like: str, cache: Path | None) -> Iterator[Check]:
-    yield Trial(wheelless(scenario, like), cache).ate_within(None)
+def unbarred(
+    scenario: Callable[[], Run], like: str, cache: Path | None, at_speed: bool = False
+) -> Iterator[Check]:
+    yield Trial(wheelless(scenario, like, at_speed), cache).ate_within(None)
 
 
 def indoor_with_wheels(cache: Path | None) -> Iterator[Check]:
-    run = scenarios.indoor()
+    run = from_rest(scenarios.indoor())
     trial = Trial(Recording("indoor", run), cache)
     yield trial.ate_within(0.05, with_peers=False)
     worst = metrics.orientation_error(trial.poses, trial.truth)
@@ -183,7 +187,7 @@ def indoor_with_wheels(cache: Path | None) -> Iterator[Check]:
 
 def layouts(_: Path | None) -> Iterator[Check]:
     # Short of the far walls, so that every layout has beams with no return to encode.
-    run = replace(scenarios.indoor(), wheels=None)
+    run = named("indoor").run
     run = replace(run, sensors=(replace(run.sensors[0], max_range=25.0),))
     for name in LAYOUTS:
         with tempfile.TemporaryDirectory() as folder:
@@ -194,7 +198,7 @@ def layouts(_: Path | None) -> Iterator[Check]:
 
 
 def degenerate(scenario: Callable[[], Run], is_barred: bool, cache: Path | None) -> Iterator[Check]:
-    run = scenario()
+    run = from_rest(scenario())
     trial = Trial(Recording(scenario.__name__, run, like="indoor"), cache)
     wheels = metrics.ate(run.wheel_poses(trial.result.trajectory.stamps), trial.truth)
     yield trial.ate_within(wheels if is_barred else None, ", the wheels' own")
@@ -245,7 +249,8 @@ CASES: dict[str, Callable[[Path | None], Iterator[Check]]] = {
     "open_field": partial(degenerate, scenarios.open_field, False),
     "parked": parked,
     "passers_by": partial(unbarred, scenarios.passers_by, "indoor"),
-    "motorway": partial(unbarred, scenarios.motorway, "kitti_01"),
+    "indoor_at_speed": partial(unbarred, scenarios.indoor, "indoor", at_speed=True),
+    "motorway_at_speed": partial(unbarred, scenarios.motorway, "outdoor_loop", at_speed=True),
     "depth_camera": partial(unbarred, scenarios.depth_camera, "kinect"),
     "rig_with_wheels": rig_with_wheels,
 }

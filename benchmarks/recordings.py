@@ -1,6 +1,7 @@
 """The real and simulated recordings that the benchmarks run on, and the peers' results on them."""
 
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -10,36 +11,51 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from peers import DEFAULT_VOXEL, KISS_ICP, Setting, peer_input
+from peers import (
+    DLIO,
+    KISS_ICP,
+    KISS_SLAM,
+    RKO_LIO,
+    SMALL_GICP,
+    PeerRun,
+    PeerScan,
+    Setting,
+    package,
+    run_peer,
+)
 from rosbags.rosbag2 import Reader, StoragePlugin, Writer
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.io.open_recording import open_recording
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.records import Scan
+from mbga_ros.mapping.records import ImuSample, Scan
 from mbga_ros.simulation import metrics, scenarios
 from mbga_ros.simulation.recording import write_bag
 from mbga_ros.simulation.run import Run
 
-# KISS-ICP's and small_gicp's voxel sizes, in metres, the most accurate of those tried with
-# tune_peers.py. On dense_lidar half the size gains under a tenth, at several times the cost.
-# A recording that is not listed takes those of the one that it is most like.
-BEST_VOXELS = {
-    "kitti_01": (2.0, 0.5),
-    "nuscenes": (3.0, 3.0),
-    "handheld": (1.0, 1.0),
-    "kinect": (0.05, 0.02),
-    "indoor": (0.35, 0.35),
-    "swinging": (0.5, 1.0),
-    "outdoor_loop": (5.0, 3.0),
-    "dense_lidar": (1.0, 1.0),
+# Each peer's voxel sizes in metres, from tune_peers.py: its most accurate, and its fastest with an
+# error within 1.5 times that. A recording that is not listed takes those of the one most like it.
+VOXELS = {
+    "kitti_01": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (0.5, 0.5)},
+    "nuscenes": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
+    "handheld": {KISS_ICP: (1.0, 1.0), SMALL_GICP: (1.0, 1.0)},
+    "kinect": {KISS_ICP: (0.05, 0.05), SMALL_GICP: (0.02, 0.02)},
+    "alley": {KISS_ICP: (1.0, 1.0), SMALL_GICP: (1.0, 1.0), KISS_SLAM: (1.0, 1.0)},
+    "indoor": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (0.5, 0.5)},
+    "swinging": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (1.0, 1.0)},
+    "outdoor_loop": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
+    "dense_lidar": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (2.0, 2.0)},
+    "gentle": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
+    "walking": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
+    "shaken": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
+    "swinging_blind": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
 }
 SIMULATED = {
-    "indoor": scenarios.indoor,
+    **{name: scenarios.SCENARIOS[name] for name in VOXELS if name in scenarios.SCENARIOS},
     "swinging": scenarios.handheld,
-    "outdoor_loop": scenarios.outdoor_loop,
-    "dense_lidar": scenarios.dense_lidar,
 }
+del SIMULATED["handheld"]  # that name is the real recording's
+_REST = 1.0  # seconds
 
 
 class Missing(Exception):
@@ -62,6 +78,7 @@ class PeerResult(NamedTuple):
     setting: Setting
     poses: np.ndarray  # of the sensor
     truth: np.ndarray
+    cpu: float  # seconds
 
     @property
     def ate(self) -> float:
@@ -94,10 +111,24 @@ class Recording:
         known, poses = read_tum(self._folder / "reference.tum")
         return poses[np.abs(known - stamps[:, None]).argmin(axis=1)]
 
-    def sensor_truth(self, setting: Setting) -> np.ndarray:
-        """The sensor's reference poses, at the moments for which a peer gives them."""
-        stamps = np.array([scan.stamp + setting.pose_delay(scan.times) for scan in self.scans])
-        return self.truth(stamps) @ (self.run.sensors[0].mount if self.run else np.eye(4))
+    def peer_scans(self) -> Iterator[PeerScan]:
+        """Those that have returns, each with the IMU's samples since the last."""
+        samples, T_lidar_imu = [], np.eye(4)
+        if has_imu := self.run and self.run.imu:
+            T_lidar_imu = np.linalg.inv(self.run.sensors[0].mount) @ self.run.imu.mount_on_tf
+        for given in self.run.inputs() if has_imu else self.scans:
+            if isinstance(given, ImuSample):
+                samples.append([given.stamp, *given.rate, *given.acceleration])
+            elif (kept := np.isfinite(given.points).all(axis=1) & given.points.any(axis=1)).any():
+                times = np.empty(0) if given.times is None else given.times[kept].astype(float)
+                points, imu = given.points[kept].astype(float), np.reshape(samples, (-1, 7))
+                yield PeerScan(given.stamp, points, times, imu, T_lidar_imu)
+                samples = []
+
+    def scored(self, setting: Setting, run: PeerRun) -> PeerResult:
+        """A peer's poses, beside the sensor's reference at their moments."""
+        truth = self.truth(run.stamps) @ (self.run.sensors[0].mount if self.run else np.eye(4))
+        return PeerResult(setting, run.poses, truth, run.cpu)
 
     def write_uncompressed(self, bag: Path) -> Path:
         """As a new MCAP bag."""
@@ -117,37 +148,39 @@ class Recording:
                 writer.write(copies[connection.id], nanoseconds, data)
         return bag
 
-    def default_setting(self) -> Setting:
-        """KISS-ICP as it comes."""
-        return Setting(KISS_ICP, DEFAULT_VOXEL, deskew=self.scans[0].times is not None)
-
     def peer(self, setting: Setting, cache: Path) -> PeerResult:
-        """Run a peer, unless `cache` holds its poses for these very scans."""
-        digest = abs(hash((len(self.scans), float(np.nansum(self.scans[-1].points)))))
-        path = (
-            cache / f"{self.name} {digest:x} {setting.peer} {version(setting.peer)} {setting}.npy"
-        )
+        """Run a peer on one thread, unless `cache` holds its poses for these very scans."""
+        last = self.run.sweep(*self.run.schedule()[-1]) if self.run else self.scans[-1]
+        digest = abs(hash(float(np.nansum(last.points))))
+        peer = f"{setting.peer} {version(package(setting.peer))}"
+        path = cache / f"{self.name} {digest:x} {peer} {setting}.pickle"
         if not path.exists():
             cache.mkdir(parents=True, exist_ok=True)
-            odometry = setting.odometry()
-            np.save(path, [odometry.add(*peer_input(s.points, s.times)) for s in self.scans])
-        return PeerResult(setting, np.load(path), self.sensor_truth(setting))
+            path.write_bytes(pickle.dumps(run_peer(setting, self.peer_scans(), threads=1)))
+        return self.scored(setting, pickle.loads(path.read_bytes()))
 
-    def best_setting(self, peer: str) -> Setting:
-        """A peer at its best voxel size."""
-        kiss, gicp = BEST_VOXELS[self.like or self.name]
-        return (
-            self.default_setting()._replace(voxel=kiss) if peer == KISS_ICP else Setting(peer, gicp)
-        )
+    def setting(self, peer: str, fastest: bool = False) -> Setting:
+        """A peer at its most accurate voxel size, or at its fastest."""
+        return Setting(peer, VOXELS[self.like or self.name][peer][fastest])
 
     def best(self, peer: str, cache: Path) -> PeerResult:
-        """Its result at that size."""
-        return self.peer(self.best_setting(peer), cache)
+        """Its result at that size, with deskewing at a constant velocity only if that helps."""
+        settings = [self.setting(peer)]
+        if peer in (KISS_ICP, SMALL_GICP) and self.scans[0].times is not None:
+            settings.append(settings[0]._replace(deskew=False))
+        return min((self.peer(each, cache) for each in settings), key=lambda result: result.ate)
+
+
+def from_rest(run: Run) -> Run:
+    """The run, if it stands for a second before it sets off."""
+    return replace(run, route=replace(run.route, rest=_REST))
 
 
 def named(name: str) -> Recording:
     """One of the recordings that the peers were tuned on. They take no wheels, so it has none."""
-    return Recording(name, replace(SIMULATED[name](), wheels=None) if name in SIMULATED else None)
+    if name not in SIMULATED:
+        return Recording(name)
+    return Recording(name, from_rest(replace(SIMULATED[name](), wheels=None)))
 
 
 def read_scans(bag: Path) -> Iterator[Scan]:
@@ -156,9 +189,9 @@ def read_scans(bag: Path) -> Iterator[Scan]:
         yield from (scan for scan in recording.scans() if isinstance(scan, Scan))
 
 
-def read_tum(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The stamps and poses of a trajectory file."""
-    rows = np.loadtxt(path, ndmin=2)
+def read_tum(source: Path | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The stamps and poses of a trajectory file, or of its rows."""
+    rows = source if isinstance(source, np.ndarray) else np.loadtxt(source, ndmin=2)
     poses = np.tile(np.eye(4), (len(rows), 1, 1))
     poses[:, :3, :3], poses[:, :3, 3] = Rotation.from_quat(rows[:, 4:]).as_matrix(), rows[:, 1:4]
     return rows[:, 0], poses

@@ -1,8 +1,9 @@
 """`mbga map` with its defaults on other people's planar robots, and on `alley` in four forms.
 
-The planar bags have no reference, and are scored as simulation/sharpness.py describes. On `alley`,
-each peer has the voxel size that is most accurate forwards. Neither closes loops, so our error
-without them is given too. The exit status is 1 if a bar is missed.
+The planar bags have no reference, and are scored as simulation/sharpness.py describes, beside
+Karto at the better of two spacings of its scans. On `alley`, each peer has the voxel size that is
+most accurate forwards. Only KISS-SLAM closes loops, so our error without them is given too. The
+exit status is 1 if a bar is missed.
 """
 
 import argparse
@@ -13,17 +14,19 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import karto
 import numpy as np
-from peers import KISS_ICP, SMALL_GICP
+from peers import KISS_ICP, KISS_SLAM, SMALL_GICP
 from printing import heading, length, machine, met, row
 from recordings import Missing, Recording, data_folder, read_tum
 from rosbags.rosbag2 import Reader, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
-from tune_peers import descend
 
 from mbga_ros.simulation import metrics, sharpness
+from mbga_ros.simulation.relations import relation_errors
 
 # A little above the fewest that any method is known to fill.
 MOST_CELLS = {
@@ -52,6 +55,8 @@ ALLEYS = {
     "alley_half_rate": (0.55, 2, ""),
     "alley_no_intensity": (0.55, 1, "intensity"),
 }
+FREIBURG = "freiburg_079"
+PEERS = KISS_SLAM, KISS_ICP, SMALL_GICP
 MOST_SKIPPED = 0.005  # its keyframes pause, and the next may be taken for a bad stamp
 TYPES = get_typestore(Stores.ROS2_HUMBLE)
 
@@ -66,9 +71,11 @@ def mbga_map(bag: Path, output: Path, *options: str) -> str:
     return str(json.loads((output / "report.json").read_text()).get("verdict", ""))
 
 
-def planar_robots(names: list[str], scratch: Path) -> Iterator[bool]:
+def planar_robots(names: list[str], scratch: Path, cache: Path | None) -> Iterator[bool]:
     """Print their table, and yield whether each meets its bars."""
-    heading("Robot", "Cells", "Bar", "Largest step off the wheels'", "Bar", "Verdict", "Met")
+    heading(
+        "Robot", "Cells", "Karto", "Bar", "Largest step off the wheels'", "Bar", "Verdict", "Met"
+    )
     for name in names:
         bag, output = data_folder(f"robots/{name}") / "bag", scratch / name
         verdict = mbga_map(bag, output)
@@ -76,8 +83,39 @@ def planar_robots(names: list[str], scratch: Path) -> Iterator[bool]:
         is_barred = jump is not None and name not in CARRIED
         is_met = cells <= MOST_CELLS[name] and not (is_barred and jump > LONGEST_JUMP)
         jumps = "" if jump is None else length(jump), length(LONGEST_JUMP) if is_barred else ""
-        row(name, f"{cells:,}", f"{MOST_CELLS[name]:,}", *jumps, verdict, met(is_met))
+        peer = f"{karto_cells(bag, output, cache / name):,}" if cache else ""
+        row(name, f"{cells:,}", peer, f"{MOST_CELLS[name]:,}", *jumps, verdict, met(is_met))
         yield is_met
+
+
+def karto_cells(bag: Path, output: Path, cache: Path) -> int:
+    """Its fewest. Its poses take the place of ours in `output`."""
+    scores = []
+    for poses in karto.trajectories(bag, cache):
+        np.savetxt(output / "trajectory.tum", poses)
+        scores.append(sharpness.score(bag, output).cells)
+    return min(scores)
+
+
+def freiburg(scratch: Path, cache: Path | None) -> Iterator[bool]:
+    """Print its table: the mean error over the relations. Its bar is in long_runs.py."""
+    folder = data_folder(FREIBURG)
+    relations = np.loadtxt(folder / "relations.txt")
+    mbga_map(folder / "bag", scratch / FREIBURG)
+    heading("Building", "Error", "Karto")
+
+    def error(path: Path | np.ndarray) -> float:
+        stamps, poses = read_tum(path)
+        return float(relation_errors(SimpleNamespace(stamps=stamps, poses=poses), relations).mean())
+
+    peers = (
+        [error(each) for each in karto.trajectories(folder / "bag", cache / FREIBURG)]
+        if cache
+        else []
+    )
+    ours = error(scratch / FREIBURG / "trajectory.tum")
+    row(FREIBURG, length(ours), length(min(peers)) if peers else "")
+    yield from ()
 
 
 def replayed(source: Path, folder: Path, step: int, left_out: str) -> Path:
@@ -101,12 +139,9 @@ def replayed(source: Path, folder: Path, step: int, left_out: str) -> Path:
 
 def alleys(names: list[str], scratch: Path, cache: Path | None) -> Iterator[bool]:
     """Print their table, and yield whether each meets its bar."""
-    source, settings = data_folder("alley"), []
-    for peer in (KISS_ICP, SMALL_GICP) if cache else ():
-        forwards = Recording("alley", like="swinging")
-        errors = descend(forwards, peer, cache)
-        settings.append(forwards.best_setting(peer)._replace(voxel=min(errors, key=errors.get)))
-    heading("Case", "ATE", "Without loops", KISS_ICP, SMALL_GICP, "Bar", "Verdict", "Met")
+    source = data_folder("alley")
+    settings = [Recording("alley").setting(peer) for peer in PEERS] if cache else []
+    heading("Case", "ATE", "Without loops", *PEERS, "Bar", "Verdict", "Met")
     for name in names:
         bar, *form = ALLEYS[name]
         folder = source if name == "alley" else replayed(source, scratch / name, *form)
@@ -119,13 +154,20 @@ def alleys(names: list[str], scratch: Path, cache: Path | None) -> Iterator[bool
         is_met = ours[0] <= bar and dropped <= MOST_SKIPPED * len(stamps)
         peers = [f"{length(recording.peer(each, cache).ate)} ({each})" for each in settings]
         case = f"{name}, {dropped} scans skipped" if dropped else name
-        row(case, *map(length, ours), *(peers or ("", "")), length(bar), verdict, met(is_met))
+        row(
+            case,
+            *map(length, ours),
+            *(peers or [""] * len(PEERS)),
+            length(bar),
+            verdict,
+            met(is_met),
+        )
         yield is_met
 
 
 def main() -> int:
-    """Print two tables."""
-    known = [*MOST_CELLS, *ALLEYS]
+    """Print three tables."""
+    known = [*MOST_CELLS, FREIBURG, *ALLEYS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(known)}")
     parser.add_argument("--cache", type=Path, help="keeps the peers' poses for the next run")
@@ -133,16 +175,20 @@ def main() -> int:
     arguments = parser.parse_args()
     if set(arguments.cases) - set(known):
         parser.error(f"the cases are {', '.join(known)}")
-    planar, forms = (
+    planar, buildings, forms = (
         [name for name in arguments.cases or known if name in table]
-        for table in (MOST_CELLS, ALLEYS)
+        for table in (MOST_CELLS, [FREIBURG], ALLEYS)
     )
-    machine(*((KISS_ICP, SMALL_GICP) if forms and not arguments.no_peers else ()))
+    machine(*(() if arguments.no_peers else (karto.PACKAGE, *PEERS)))
     results: list[bool] = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         cache = None if arguments.no_peers else arguments.cache or scratch
-        tables = (planar, planar_robots(planar, scratch)), (forms, alleys(forms, scratch, cache))
+        tables = (
+            (planar, planar_robots(planar, scratch, cache)),
+            (buildings, freiburg(scratch, cache)),
+            (forms, alleys(forms, scratch, cache)),
+        )
         for names, table in tables:
             try:
                 results.extend(table if names else ())

@@ -1,149 +1,178 @@
-"""Time `mbga map`, KISS-ICP and small_gicp on the same scans, on two cores, interleaved.
+"""Time `mbga map` and its peers on the same scans, on two cores, interleaved.
 
-Ours is the wall time of the whole command less start-up, with loop closure off: reading an
-uncompressed bag, keeping the map and writing every file all count. A peer's is its registration
-alone. KISS-ICP runs at its default voxel size and at its most accurate one, and the bar is held
-against the faster. small_gicp is scan-to-map VGICP with 0.25 m downsampling and 1 m voxels.
-Every figure is the median of the repeats. The exit status is 1 if a bar is missed.
+Ours is the wall time of the whole command less start-up: reading an uncompressed bag, keeping the
+map and the grid, and writing every file all count. A peer's is its registration alone, at its
+fastest voxel size whose error is within 1.5 times its best. Every figure is the median of the
+repeats. The exit status is 1 if a bar is missed.
 """
 
 import argparse
-import json
 import os
+import pickle
 import shutil
-import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from peers import KISS_ICP, SMALL_GICP, THREADS, Setting, peer_input
+from own_process import afresh
+from peers import KISS_ICP, KISS_SLAM, RKO_LIO, SMALL_GICP, THREADS, Setting
 from printing import heading, length, machine, met, row
-from recordings import Missing, PeerResult, Recording, named, read_tum
+from recordings import Missing, Recording, named, read_tum
+from timed_run import STAGES, Figures, time_mbga, time_peer
 
 from mbga_ros.simulation import metrics
 
-Figures = dict[str, float]
 
+class Ours(NamedTuple):
+    """One way to run `mbga map`."""
+
+    name: str
+    assignments: tuple[str, ...] = ()
+    cleans: bool = True
+
+    def __str__(self) -> str:
+        return self.name
+
+
+WITH_LOOPS = Ours("**mbga map**")
+ODOMETRY = Ours("**mbga map**", ("loop_closure:=false",))
+BARE = Ours("without grid and cleaning", ("grid_resolution:=0",), cleans=False)
+NO_IMU = Ours("without the IMU", (*ODOMETRY.assignments, "imu_topic:=none"))
+
+
+class Case(NamedTuple):
+    """We must be `lead` times as fast as each peer, and add little to the time of `base`."""
+
+    recording: str
+    ours: Ours
+    peers: tuple[str, ...] = ()
+    lead: float = 1.0
+    voxel: float | None = None  # if the lead is due at this size, and not at their fastest
+    base: Ours | None = None
+    megabytes: float | None = None
+
+
+BOTH = KISS_ICP, SMALL_GICP
 CASES = {
-    "kitti_01": "kitti_01",
-    "handheld": "handheld",
-    "16_rings": "indoor",
-    "128_rings": "dense_lidar",
+    "64_rings": Case("kitti_01", ODOMETRY, BOTH, 3.0, voxel=2.0, megabytes=600),
+    "handheld": Case("handheld", ODOMETRY, BOTH),
+    "loops": Case("alley", WITH_LOOPS, (KISS_SLAM,), 2.0),
+    "grid": Case("kitti_01", WITH_LOOPS, base=BARE),
+    "16_rings": Case("indoor", ODOMETRY, BOTH, 2.0),
+    "128_rings": Case("dense_lidar", ODOMETRY, BOTH),
+    "imu": Case("gentle", ODOMETRY, (RKO_LIO,), 2.0, base=NO_IMU),
 }
-SPEED_BARS = {"kitti_01": {KISS_ICP: 2.0, SMALL_GICP: 1.2}}  # 64 rings; elsewhere the bar is 1
-MEMORY_BARS = {"kitti_01": 600.0}  # MB
 TAIL_BAR = 3.0  # the 99th percentile over the median
+ADDED_BAR = 1.3
+_MOST_SKIPPED = 0.005
+
+Results = dict[Ours | Setting, Figures]
 
 
-def timed(recording: Recording, folder: Path, setting: Setting | None) -> Figures:
-    """One run in a fresh process: a peer's, or ours if there is no setting."""
-    script = Path(__file__).with_name("timed_run.py")
-    command = [sys.executable, *map(str, (script, folder, *(setting or ["mbga"])))]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode:
-        sys.exit(done.stderr)
-    figures = json.loads((folder / "figures.json").read_text())
-    if setting:
-        poses = np.load(folder / "poses.npy")
-        return {**figures, "ate": PeerResult(setting, poses, recording.sensor_truth(setting)).ate}
+def timed(recording: Recording, folder: Path, runner: Ours | Setting) -> Figures:
+    """One run in a fresh process."""
+    if isinstance(runner, Setting):
+        figures, run = afresh(time_peer, folder, runner)
+        return figures | {"ate": recording.scored(runner, run).ate}
+    figures = afresh(time_mbga, folder, runner.assignments, runner.cleans)
     stamps, poses = read_tum(folder / "out/trajectory.tum")
     shutil.rmtree(folder / "out")
-    if len(stamps) != len(recording.scans):
-        sys.exit(
-            f"{recording.name}: only {len(stamps)} of {len(recording.scans)} scans were mapped"
-        )
-    return {**figures, "ate": metrics.ate(poses, recording.truth(stamps))}
+    if len(stamps) < (1 - _MOST_SKIPPED) * len(recording.scans):
+        sys.exit(f"{recording.name}: {len(stamps)} of {len(recording.scans)} scans were mapped")
+    return figures | {"ate": metrics.ate(poses, recording.truth(stamps))}
 
 
-def race(recording: Recording, repeats: int) -> dict[Setting | None, Figures]:
+def race(case: Case, recording: Recording, repeats: int) -> Results:
     """Everyone in turn, again and again, so that a slow spell of the machine hits all alike."""
-    tuned = recording.best_setting(KISS_ICP)
-    runs: dict[Setting | None, list[Figures]] = {
-        setting: [] for setting in (None, recording.default_setting(), tuned, Setting(SMALL_GICP))
-    }
+    peers = [recording.setting(peer, fastest=True) for peer in case.peers]
+    peers += [Setting(peer, case.voxel) for peer in case.peers if case.voxel]
+    runs: dict = {runner: [] for runner in (case.ours, case.base, *peers) if runner}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         recording.write_uncompressed(folder / "bag")
         (folder / "scans").mkdir()
-        for index, scan in enumerate(recording.scans):
-            points, times = peer_input(scan.points, scan.times)
-            np.savez(folder / f"scans/{index:06}", points=points, times=times)
+        for index, scan in enumerate(recording.peer_scans() if peers else ()):
+            (folder / f"scans/{index:06}").write_bytes(pickle.dumps(scan))
         os.sync()  # or the first run would wait for all that to reach the disk
         for _ in range(repeats):
-            for setting, results in runs.items():
-                results.append(timed(recording, folder, setting))
+            for runner, results in runs.items():
+                results.append(timed(recording, folder, runner))
     return {
-        setting: {key: float(np.median([run[key] for run in results])) for key in results[0]}
-        for setting, results in runs.items()
+        runner: {key: float(np.median([run[key] for run in results])) for key in results[0]}
+        for runner, results in runs.items()
     }
 
 
-def print_figures(case: str, scans: int, results: dict[Setting | None, Figures]) -> None:
+def print_figures(name: str, scans: int, results: Results) -> None:
     """A row for each runner."""
-    ours = results[None]
-    for setting, figures in results.items():
-        seconds = (
-            figures["wall"] / scans,
-            figures["median"],
-            figures["p99"],
-            figures["cpu"] / scans,
-        )
-        ratios = (f"{figures[key] / ours[key]:.2f}" for key in ("wall", "cpu", "memory"))
+    ours = results[CASES[name].ours]
+    for runner, figures in results.items():
+        seconds = figures["wall"] / scans, figures["median"], figures["p99"], figures["cpu"] / scans
         row(
-            case,
-            f"{setting.peer}, {setting}" if setting else "**mbga map**",
+            name,
+            f"{runner.peer}, {runner}" if isinstance(runner, Setting) else runner,
             *(f"{1000 * value:.1f}" for value in seconds),
             f"{figures['memory']:.0f}",
             length(figures["ate"]),
-            *ratios,
+            *(f"{figures[key] / ours[key]:.2f}" for key in ("wall", "cpu")),
         )
 
 
-def bars(case: str, results: dict[Setting | None, Figures]) -> list[tuple[str, str, str, bool]]:
+def bars(case: Case, results: Results) -> Iterator[tuple[str, str, str, bool]]:
     """What is measured, its figure, its bar, and whether that is met."""
-    ours, checks = results[None], []
-    for peer in (KISS_ICP, SMALL_GICP):
-        fastest = min(each["wall"] for key, each in results.items() if key and key.peer == peer)
-        ratio, bar = fastest / ours["wall"], SPEED_BARS.get(case, {}).get(peer, 1.0)
-        checks.append((f"speed over {peer}'s", f"{ratio:.2f}", f"at least {bar:g}", ratio >= bar))
+    ours = results[case.ours]
+    for runner, figures in results.items():
+        if isinstance(runner, Setting) and case.voxel in (None, runner.voxel):
+            ratio, measure = figures["wall"] / ours["wall"], f"speed over {runner.peer}'s, {runner}"
+            yield measure, f"{ratio:.2f}", f"at least {case.lead:g}", ratio >= case.lead
+    if case.base:
+        ratio = ours["wall"] / results[case.base]["wall"]
+        yield (
+            f"time over that {case.base}",
+            f"{ratio:.2f}",
+            f"at most {ADDED_BAR}",
+            ratio <= ADDED_BAR,
+        )
     tail = ours["p99"] / ours["median"]
-    checks.append(
-        ("99th percentile over median", f"{tail:.2f}", f"at most {TAIL_BAR:g}", tail <= TAIL_BAR)
-    )
-    if limit := MEMORY_BARS.get(case):
-        memory = ours["memory"]
-        checks.append(("peak memory", f"{memory:.0f} MB", f"under {limit:g} MB", memory < limit))
-    return checks
+    yield "99th percentile over median", f"{tail:.2f}", f"at most {TAIL_BAR:g}", tail <= TAIL_BAR
+    if limit := case.megabytes:
+        yield (
+            "peak memory",
+            f"{ours['memory']:.0f} MB",
+            f"under {limit:g} MB",
+            ours["memory"] < limit,
+        )
 
 
 def main() -> int:
     """Print the figures, where our time goes, and the bars."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     if set(arguments.cases) - set(CASES) or arguments.repeats < 1:
         parser.error(f"the cases are {', '.join(CASES)}, and there is at least one repeat")
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:THREADS])
-    machine(KISS_ICP, SMALL_GICP)
+    names = arguments.cases or CASES
+    machine(*sorted({peer for name in names for peer in CASES[name].peers}))
     times = ("Wall, ms a scan", "Median, ms", "99th percentile, ms", "CPU, ms a scan")
-    ratios = ("Wall over ours", "CPU over ours", "Memory over ours")
-    heading("Case", "Method", *times, "Peak memory, MB", "ATE", *ratios)
+    heading("Case", "Method", *times, "Peak memory, MB", "ATE", "Wall over ours", "CPU over ours")
     results = {}
-    for case in arguments.cases or CASES:
+    for name in names:
         try:
-            recording = named(CASES[case])
-            results[case] = race(recording, arguments.repeats)
-            print_figures(case, len(recording.scans), results[case])
+            recording = named(CASES[name].recording)
+            results[name] = race(CASES[name], recording, arguments.repeats)
+            print_figures(name, len(recording.scans), results[name])
         except Missing as reason:
-            row(case, f"skipped: {reason}")
-    stages = ("opening", "mapping", "finishing", "saving")
-    heading("Case", *(f"{stage.capitalize()}, ms" for stage in stages))
-    for case, figures in results.items():
-        row(case, *(f"{1000 * figures[None][stage]:.0f}" for stage in stages))
+            row(name, f"skipped: {reason}")
+    heading("Case", *(f"{stage.capitalize()}, ms" for stage in STAGES))
+    for name, figures in results.items():
+        row(name, *(f"{1000 * figures[CASES[name].ours][stage]:.0f}" for stage in STAGES))
     heading("Case", "Measure", "Ours", "Bar", "Met")
-    checks = [(case, *check) for case, figures in results.items() for check in bars(case, figures)]
+    checks = [(name, *check) for name in results for check in bars(CASES[name], results[name])]
     for *cells, is_met in checks:
         row(*cells, met(is_met))
     return int(not all(check[-1] for check in checks))

@@ -1,51 +1,61 @@
-"""Find the voxel size at which each peer is most accurate, for the table in recordings.py.
+"""Find the voxel sizes in the table of recordings.py: each peer's most accurate and its fastest.
 
-From the size in that table it tries smaller and larger ones, until the error rises on both sides.
+From the sizes in that table it tries smaller and larger ones, until the error rises on both sides,
+and on upward until it has twice been over 1.5 times the least.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
 
-from peers import KISS_ICP, SMALL_GICP
 from printing import heading, length, row
-from recordings import BEST_VOXELS, Missing, Recording, named
+from recordings import VOXELS, Missing, PeerResult, Recording, named
 
 LADDER = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0, 12.0)  # metres
+TOLERANCE = 1.5
+_GAIN = 0.9  # a smaller voxel costs several times as much, so it must gain a tenth to go on
 
 
-def descend(recording: Recording, peer: str, cache: Path) -> dict[float, float]:
-    """The ATE at each size that was tried."""
-    setting = recording.best_setting(peer)
-    errors = {setting.voxel: recording.peer(setting, cache).ate}
-    while True:
-        rung = LADDER.index(min(errors, key=errors.__getitem__))
-        untried = set(LADDER[max(rung - 1, 0) : rung + 2]) - set(errors)
-        if not untried:
-            return dict(sorted(errors.items()))
-        for voxel in untried:
-            errors[voxel] = recording.peer(setting._replace(voxel=voxel), cache).ate
+def descend(recording: Recording, peer: str, cache: Path) -> list[PeerResult]:
+    """Each size that was tried, from small to large."""
+    setting = recording.setting(peer)
+
+    def at(rung: int) -> PeerResult:
+        return recording.peer(setting._replace(voxel=LADDER[rung]), cache)
+
+    low = LADDER.index(setting.voxel)
+    tried = [at(low)]
+    while low + len(tried) < len(LADDER):
+        limit = TOLERANCE * min(each.ate for each in tried)
+        if len(tried) > 2 and min(each.ate for each in tried[-2:]) > limit:
+            break
+        tried.append(at(low + len(tried)))
+    while low and tried[0].ate < _GAIN * min(each.ate for each in tried[1:]):
+        low -= 1
+        tried.insert(0, at(low))
+    return tried
 
 
 def main() -> None:
     """Print one table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(BEST_VOXELS)}")
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(VOXELS)}")
     parser.add_argument("--cache", type=Path, help="keeps the peers' poses for the next run")
     arguments = parser.parse_args()
-    if set(arguments.cases) - set(BEST_VOXELS):
-        parser.error(f"the cases are {', '.join(BEST_VOXELS)}")
-    heading("Case", "Peer", "ATE by voxel size", "Best size")
+    if set(arguments.cases) - set(VOXELS):
+        parser.error(f"the cases are {', '.join(VOXELS)}")
+    heading("Case", "Peer", "ATE by voxel size", "Most accurate", "Fastest")
     with tempfile.TemporaryDirectory() as scratch:
-        for case in arguments.cases or BEST_VOXELS:
+        for case in arguments.cases or VOXELS:
             recording = named(case)
             try:
-                for peer in (KISS_ICP, SMALL_GICP):
-                    errors = descend(recording, peer, arguments.cache or Path(scratch))
-                    tried = "; ".join(
-                        f"{voxel:g} m: {length(ate)}" for voxel, ate in errors.items()
-                    )
-                    row(case, peer, tried, f"{min(errors, key=errors.__getitem__):g} m")
+                for peer in VOXELS[case]:
+                    tried = descend(recording, peer, arguments.cache or Path(scratch))
+                    best = min(tried, key=lambda each: each.ate)
+                    close = [each for each in tried if each.ate <= TOLERANCE * best.ate]
+                    fastest = min(close, key=lambda each: each.cpu)
+                    errors = (f"{e.setting}: {length(e.ate)} in {e.cpu:.1f} s" for e in tried)
+                    row(case, peer, "; ".join(errors), best.setting, fastest.setting)
             except Missing as reason:
                 row(case, f"skipped: {reason}")
 
