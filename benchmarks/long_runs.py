@@ -120,7 +120,7 @@ def compare(name: str, errors: tuple[float, float, float], without: Timed, close
 
 def drive(laps: int, metres: float) -> tuple[float, float, float]:
     """Seconds, peak megabytes and ATE of laps round a block. Call it in a process of its own."""
-    warm_up()
+    warm_up(everything=True)
     run = scenarios.outdoor_loop(laps, metres)
     result, seconds = mapped(run.scans(), loop_closure=True)
     path = result.trajectory
@@ -161,7 +161,7 @@ def main() -> None:
     if unknown := set(arguments.tables) - set(tables):
         parser.error(f"no table is called {min(unknown)}; choose from {', '.join(tables)}")
     machine()
-    warm_up()
+    warm_up(everything=True)
     for name in arguments.tables or tables:
         tables[name]()
 

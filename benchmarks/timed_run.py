@@ -24,7 +24,7 @@ def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figur
     from mbga_ros.mapping.maps import assembly
     from mbga_ros.mapping.warm_up import warm_up
 
-    warm_up(with_imu=True)
+    warm_up(with_imu=True, everything=True)
     if not cleans:  # no parameter turns that off
 
         def nothing(images: Any, points: np.ndarray, *_: Any) -> np.ndarray:

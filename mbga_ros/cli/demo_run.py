@@ -16,6 +16,7 @@ from mbga_ros.io.bags.bag import Bag
 from mbga_ros.io.clouds.point_files import read_points
 from mbga_ros.mapping.preprocess.transforms import pose_matrix
 from mbga_ros.mapping.records import MapResult, Trajectory
+from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.report.pictures import map_picture
 from mbga_ros.ros.playback import local
 from mbga_ros.simulation import metrics, recording, scenarios
@@ -29,6 +30,7 @@ _log = logging.getLogger(__name__)
 def demonstrate(folder: Path) -> int:
     """Leave the node's files and map.png in `folder`, and print the error."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the node is stopped too
+    warm_up()  # here, where the simulator compiles too, so that the notice comes once
     run = scenarios.indoor()
     _log.info("Simulating %.0f s of a robot with a 16-ring LiDAR and drifting wheels.", run.seconds)
     with TemporaryDirectory(prefix="mbga-demo-") as scratch:

@@ -5,6 +5,8 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+from mbga_ros.core.loading import loading
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
@@ -37,13 +39,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Check every input before any long work, then map."""
     started = time.perf_counter()
-    from mbga_ros.io.config.parameter_files import load_parameters
+    with loading():
+        from mbga_ros.io.config.parameter_files import load_parameters
 
     parameters = load_parameters(arguments.params, arguments.param)
 
-    from mbga_ros.cli.map_run import map_recording
-    from mbga_ros.io.open_recording import open_recording
-    from mbga_ros.io.outputs.run_files import prepare_folder
+    with loading():
+        from mbga_ros.cli.map_run import map_recording
+        from mbga_ros.io.open_recording import open_recording
+        from mbga_ros.io.outputs.run_files import prepare_folder
 
     imported = time.perf_counter()
     with closing(open_recording(arguments.input, arguments.topic, parameters)) as recording:

@@ -1,6 +1,5 @@
 """`mbga map`: feed a recording to the mapper, show progress, save, and sum up."""
 
-import gc
 import logging
 import sys
 import time
@@ -75,7 +74,6 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
     """Map, save into `folder`, and return the exit status."""
     with _timed(timings, "warm_up"):
         warm_up(with_imu=recording.parameters.imu_topic not in ("", NO_TOPIC))
-        gc.freeze()  # or each full collection walks numba's million objects in mid-run
     timings["startup"] = timings["imports"] + timings["warm_up"]
     tally = _Tally(recording.count)
     mapper = Mapper(recording.parameters, sensors=recording.sensors)

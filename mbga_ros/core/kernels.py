@@ -8,6 +8,7 @@ import tempfile
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -71,6 +72,13 @@ def _source_digest(module_name: str) -> str:
 @cache
 def _cache_folder(module_name: str) -> str:
     """A writable folder for this version of a module's kernels, or "" if there is none."""
+    root = cache_root()
+    return str(root / f"{_source_digest(module_name)}-numba{numba.__version__}") if root else ""
+
+
+@cache
+def cache_root() -> Path | None:
+    """Where compiled kernels are kept, if they can be."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     roots = [
         Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache) / _PACKAGE,
@@ -83,8 +91,22 @@ def _cache_folder(module_name: str) -> str:
             continue
         # A cache is code, so never load one from a folder that another user made.
         if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
-            return str(root / f"{_source_digest(module_name)}-numba{numba.__version__}")
-    return ""
+            return root
+    return None
+
+
+def run_unless_cached(job: Callable[[], None], name: str) -> None:
+    """Run a job that compiles kernels, unless it has run with these sources and this cache."""
+    root, digest = cache_root(), hashlib.sha256(numba.__version__.encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    mark = root / f"{digest.hexdigest()[:16]}-{name}" if root else None
+    # Something has been compiled in spite of the mark if the processor is another one.
+    if mark is None or not mark.exists() or _notice.told:
+        job()
+        if mark:
+            with suppress(OSError):
+                mark.touch()
 
 
 class _CompileNotice(event.Listener):
@@ -95,13 +117,14 @@ class _CompileNotice(event.Listener):
     def on_start(self, compile_event: Any) -> None:
         if not self.told and compile_event.data["dispatcher"].__module__.startswith(_PACKAGE):
             self.told = True
-            _log.warning("Compiling the numba kernels. This takes up to a minute, and only once.")
+            _log.warning("Compiling the numba kernels. This takes a minute or two, and only once.")
 
     def on_end(self, compile_event: Any) -> None:
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)
 
 
 class _Crew:

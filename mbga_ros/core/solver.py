@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.optimize import leastsq
-from scipy.sparse.linalg import splu
 
 # Of the stiffest direction. Those that nothing holds, such as all bodies together, stay put.
 _LEAST_DAMPING = 1e-11
@@ -111,7 +110,7 @@ def minpack_step(root: np.ndarray, target: np.ndarray, reach: float) -> np.ndarr
     size = len(target)
     with _MINPACK:
         # From zero, `factor` is the trust radius. ftol=1 stops after one step: weights are stale.
-        return leastsq(
+        return scipy.optimize.leastsq(
             lambda step: root @ step + target,
             np.zeros(size),
             Dfun=lambda step: root.T,
@@ -126,7 +125,9 @@ def _sparse_step(hessian: Any, gradient: np.ndarray, reach: float) -> np.ndarray
     damping = _LEAST_DAMPING * hessian.diagonal().max()
     while 0 < damping < np.inf:
         damped = (hessian + damping * sparse.identity(len(gradient))).tocsc()
-        step = -splu(damped, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(gradient)
+        step = -sparse.linalg.splu(damped, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(
+            gradient
+        )
         if np.linalg.norm(step) <= reach:
             return step
         damping *= _DAMPING_GROWTH

@@ -17,7 +17,7 @@ from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.refinement import refined
 from mbga_ros.mapping.loops.upright import mean_vertical, upright
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
-from mbga_ros.mapping.maps.occupancy.grid import GridPainter
+from mbga_ros.mapping.maps.occupancy.grid import GridPainter, pooled
 from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, GridSettings, Tracer
 from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
@@ -169,4 +169,5 @@ def warm_up() -> None:
     snapshot.trajectory()
     snapshot.cloud()
     snapshot.grid(np.eye(4), GridPainter())
+    pooled(np.zeros((3, 2, 2), np.uint8), 2)
     global_map.close()

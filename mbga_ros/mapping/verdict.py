@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
 from mbga_ros.mapping.maps.consistency import Consistency, consistency
@@ -116,8 +116,8 @@ def _excess(
     shares = np.bincount(owners, faults[known], len(order)) / counts
     troubled = (shares > limit) & (shares.mean() > limit)
     for length, factor in _STRETCHES:
-        means = ndimage.uniform_filter1d(shares[order], length, mode="constant")
-        troubled[order] |= ndimage.maximum_filter1d(means, length) > factor * limit
+        means = scipy.ndimage.uniform_filter1d(shares[order], length, mode="constant")
+        troubled[order] |= scipy.ndimage.maximum_filter1d(means, length) > factor * limit
     if not troubled.any():
         return None
     return troubled, shares[troubled].mean(), BAD if shares.mean() > _RUINED * limit else CHECK

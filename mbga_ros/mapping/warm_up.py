@@ -1,8 +1,14 @@
-"""Compiles, or loads, every kernel that a Mapper uses, so that no scan waits for the compiler."""
+"""Compiles every kernel that a Mapper uses, so that no scan waits for the compiler.
+
+Once all are in the cache, only the odometry's are loaded ahead. The others take milliseconds, on
+other threads, and many a run never needs them.
+"""
 
 import numpy as np
 from scipy.constants import g
 
+from mbga_ros.core.kernels import run_unless_cached
+from mbga_ros.core.loading import loading, unlogged
 from mbga_ros.core.tree import pruned
 from mbga_ros.mapping import global_map
 from mbga_ros.mapping.imu.sharpness import sharpest_setup
@@ -18,9 +24,19 @@ from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
 from mbga_ros.mapping.records import Scan
 
 
-def warm_up(with_imu: bool = False) -> None:
+def warm_up(with_imu: bool = False, everything: bool = False) -> None:
+    """With `everything`, load also what is cached and not needed at once."""
+    with loading(), unlogged("mbga_ros.mapping"):
+        scans, parameters = _warm_up_odometry()
+        if with_imu:
+            _warm_up_imu(scans, parameters)
+        if everything:
+            global_map.warm_up()
+        run_unless_cached(global_map.warm_up, "global-map")
+
+
+def _warm_up_odometry() -> tuple[list[DownsampledScan], Parameters]:
     """Track a few scans along a tube, which needs wheels, a search and a free direction."""
-    global_map.warm_up()
     points = np.random.default_rng(0).uniform(-1, 1, (6000, 3))
     points[:, 1:] /= np.abs(points[:, 1:]).max(1, keepdims=True)
     points[:, 0] *= 3
@@ -37,8 +53,7 @@ def warm_up(with_imu: bool = False) -> None:
         estimate(odometry.add(scan, sensor), scan.stamp, odometry, np.eye(4), np.eye(4))
     tree = odometry.tracker.active_scans.local_map.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
-    if with_imu:
-        _warm_up_imu(whole, parameters)
+    return whole, parameters
 
 
 def _warm_up_imu(scans: list[DownsampledScan], parameters: Parameters) -> None:
@@ -47,4 +62,5 @@ def _warm_up_imu(scans: list[DownsampledScan], parameters: Parameters) -> None:
         imu.samples.add(step / 100, (0, 0, step * 1e-5), (0, 0, g), np.eye(4))
     odometry = Odometry(scans[0].resolution, parameters, {sensor.name: sensor}, imu)
     odometry.add(scans[0], sensor)
-    sharpest_setup(scans, imu.samples.readings, Setup(np.eye(4)), np.zeros(1))
+    setup = Setup(np.eye(4))
+    setup.is_like(sharpest_setup(scans, imu.samples.readings, setup, np.zeros(1)) or setup)

@@ -125,7 +125,7 @@ class Descent:
         for level in range(index.tree.levels):
             if len(points) <= most:
                 break
-            points, _, masses, *_ = cut(index.tree, level, 0.0)
+            points, _, masses, *_ = cut(index.tree, level, 0.0, 1.0)
         distances = np.linalg.norm(points, axis=1)
         near = distances <= _ROUGH_RANGE * max(1.0, np.median(distances))
         return points[near], masses[near]

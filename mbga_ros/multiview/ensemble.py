@@ -51,7 +51,7 @@ class Ensemble:
 
     def cells(self, level: int) -> list[Cells]:
         """Each set's cells: of this level where it is dense, and larger where it is not."""
-        return [cut(tree, level, float(_CROWD)) for tree in self.trees]
+        return [cut(tree, level, float(_CROWD), 1.0) for tree in self.trees]
 
     def sampled_cells(self, level: int) -> list[Cells]:
         """Few enough of those cells to try a start quickly."""

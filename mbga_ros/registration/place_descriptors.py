@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.core.poses import inverse, transformed
@@ -44,18 +44,18 @@ def descriptor_of(columns: np.ndarray, up: np.ndarray, voxel: float) -> PlaceDes
     points = points[np.hypot(points[:, 0], points[:, 1]) < _RADIUS * pixel]
     points = points[np.argsort(points[:, 2], kind="stable")]
     feet = points[np.unique(_pixels(points, pixel), return_index=True)[1]]
-    magnitude = fft.fftshift(np.abs(_spectrum(feet, pixel)), axes=0)
+    magnitude = scipy.fft.fftshift(np.abs(_spectrum(feet, pixel)), axes=0)
     angles = np.arange(_ANGLES) * math.pi / _ANGLES
     places = _SIZE / 2 + np.outer(_RINGS, np.cos(angles)), np.outer(_RINGS, np.sin(angles))
-    polar = ndimage.map_coordinates(magnitude, places, order=1)
+    polar = scipy.ndimage.map_coordinates(magnitude, places, order=1)
     polar -= polar.mean(axis=1, keepdims=True)
-    signature = fft.rfft(_unit(polar))
+    signature = scipy.fft.rfft(_unit(polar))
     return PlaceDescriptor(level, feet, signature, _unit(np.abs(signature).ravel()), pixel)
 
 
 def likeness(old: PlaceDescriptor, new: PlaceDescriptor) -> np.ndarray:
     """How alike two places are, up to 1, for each of `headings()` that `new` may be turned by."""
-    return np.tile(fft.irfft((old.signature * new.signature.conj()).sum(axis=0)), 2)
+    return np.tile(scipy.fft.irfft((old.signature * new.signature.conj()).sum(axis=0)), 2)
 
 
 def headings() -> np.ndarray:
@@ -82,7 +82,7 @@ def placements(
     if not norm > 0:
         return
     span = np.arange(-_FARTHEST, _FARTHEST + 1)
-    scores = fft.irfft2(fixed * moving.conj())[np.ix_(span, span)] / norm
+    scores = scipy.fft.irfft2(fixed * moving.conj())[np.ix_(span, span)] / norm
     x, y, _ = transformed(old.level, expected) / pixel
     scores[np.add.outer((span - x) ** 2, (span - y) ** 2) > (radius / pixel + 1) ** 2] = 0
     floor = np.full(_SIZE**2, np.nan)
@@ -112,10 +112,12 @@ def _pixels(points: np.ndarray, pixel: float) -> np.ndarray:
 def _spectrum(points: np.ndarray, pixel: float) -> np.ndarray:
     image = np.zeros(_SIZE**2, np.float32)
     image[_pixels(points, pixel)] = 1
-    return fft.rfft2(image.reshape(_SIZE, _SIZE))
+    return scipy.fft.rfft2(image.reshape(_SIZE, _SIZE))
 
 
 @cache
 def _band() -> np.ndarray:
-    squared = 2 * math.pi**2 * np.add.outer(fft.fftfreq(_SIZE) ** 2, fft.rfftfreq(_SIZE) ** 2)
+    squared = (
+        2 * math.pi**2 * np.add.outer(scipy.fft.fftfreq(_SIZE) ** 2, scipy.fft.rfftfreq(_SIZE) ** 2)
+    )
     return (np.exp(-squared * _SHARP**2) - np.exp(-squared * _BROAD**2)).astype(np.float32)

@@ -4,7 +4,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+import scipy
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.core.cells import Cells, spread_rows
@@ -49,7 +49,9 @@ def voted_starts(
         inside = ((places >= 0) & (places < bins[0])).all(1)
         weights = (fixed.weights[a] * loose.weights[b])[inside]
         votes = np.bincount(np.ravel_multi_index(places[inside].T, bins), weights, bins[0] ** dims)
-        votes = uniform_filter(votes.reshape(bins).astype(np.float64), 2, mode="constant")
+        votes = scipy.ndimage.uniform_filter(
+            votes.reshape(bins).astype(np.float64), 2, mode="constant"
+        )
         pose = given.copy()
         pose[:3, :3] = turn
         pose[:dims, 3] += width * np.array(np.unravel_index(votes.argmax(), bins)) - _LONGEST_SHIFT

@@ -5,6 +5,7 @@ import signal
 import sys
 from types import FrameType
 
+from mbga_ros.core.loading import loading
 from mbga_ros.errors import MbgaError
 from mbga_ros.ros.transport import make_room_for_clouds
 
@@ -30,7 +31,8 @@ def main() -> int:
         from rclpy.executors import SingleThreadedExecutor
         from rclpy.signals import SignalHandlerOptions
 
-        from mbga_ros.ros.node import MbgaNode
+        with loading():
+            from mbga_ros.ros.node import MbgaNode
     except ImportError as error:
         print(f"mbga_node: error: {error}. {NO_ROS}.", file=sys.stderr)
         return _BAD_INPUT

@@ -4,7 +4,6 @@ import struct
 from typing import Any
 
 import numpy as np
-from rosbags.typesys.stores import ros2_humble as ros
 
 from mbga_ros.errors import ScanError
 
@@ -48,6 +47,9 @@ def _cloud(data: bytes | memoryview, is_cdr: bool) -> Any:
     for index, name in enumerate(("x", "y", "z", "reflectivity")):
         rows[:, index] = points[name]
     rows[:, -1] = seconds
+    # Here, since it takes a tenth of a second that a node with another sensor need not spend.
+    from rosbags.typesys.stores import ros2_humble as ros
+
     return ros.sensor_msgs__msg__PointCloud2(
         header=ros.std_msgs__msg__Header(ros.builtin_interfaces__msg__Time(sec, nanosec), frame),
         height=1,

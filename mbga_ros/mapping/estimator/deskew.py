@@ -57,7 +57,7 @@ class DeskewedScan:
 
     def cells(self, level: int) -> Cells:
         """Fewer of them, none finer than `level`."""
-        return cut(self.tree, min(level, self.tree.levels - 1), self._crowd)
+        return cut(self.tree, min(level, self.tree.levels - 1), self._crowd, 1.0)
 
     def seen_from(self, pose: np.ndarray) -> Source:
         """The scan as a rigid body whose frame is at `pose`."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy.constants import g
-from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation, Slerp
 
 from mbga_ros.mapping.imu.evidence import Track
@@ -34,7 +34,9 @@ def fitted_setup(
     """
     if track.is_sound[1:].sum() < _FEWEST_STEPS or len(readings.stamps) < 2:
         return None
-    angles = cumulative_trapezoid(readings.values[:, :3], readings.stamps, axis=0, initial=0)
+    angles = scipy.integrate.cumulative_trapezoid(
+        readings.values[:, :3], readings.stamps, axis=0, initial=0
+    )
     turning, best = track.turning(), None
     for rate_unit in (1.0, DEGREE):
         gyro, weights = _mean_rates(track, readings.stamps, rate_unit * angles, clocks)
@@ -169,7 +171,7 @@ def _force_costs(
     turned = Slerp(track.stamps, Rotation.from_matrix(track.poses[:, :3, :3]))(times).as_matrix()
     summed = (turned[..., None] * forces[:, None, None]).reshape(len(times), 27)
     for _ in range(2):
-        summed = cumulative_trapezoid(summed, times, axis=0, initial=0)
+        summed = scipy.integrate.cumulative_trapezoid(summed, times, axis=0, initial=0)
     at_stamps = np.column_stack([np.interp(stamps, times, column) for column in summed.T])
     is_sound &= (stamps[:-2] >= times[0]) & (stamps[2:] <= times[-1])
     if not is_sound.any():

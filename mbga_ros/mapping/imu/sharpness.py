@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.core.kernels import kernel
@@ -78,7 +78,7 @@ class _Blur(NamedTuple):
             return turn @ rotation, float(clock + _CLOCK_STEP * x[3])
 
         options = {"initial_simplex": np.eye(5, 4), "xatol": 0.05, "fatol": np.inf}
-        least = minimize(
+        least = scipy.optimize.minimize(
             lambda x: self.at(*varied(x)), np.zeros(4), (), "Nelder-Mead", options=options
         )
         return least.fun, *varied(least.x)

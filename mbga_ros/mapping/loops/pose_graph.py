@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import adjoint, inverse, twist_between, twist_scale
@@ -109,7 +108,7 @@ class PoseGraph:
         chosen = order[np.unique(keys[order], return_index=True)[1]]
         old, new = self._ends[chosen].T.astype(np.int32)
         graph = sparse.csr_matrix((sizes[chosen], (old, new)), (len(poses),) * 2)
-        lengths, before = dijkstra(graph, False, submap, return_predecessors=True)
+        lengths, before = sparse.csgraph.dijkstra(graph, False, submap, return_predecessors=True)
         outward = np.argsort(lengths)[1:]
         inner = before[outward].astype(np.int64)
         wanted = np.minimum(inner, outward) * len(poses) + np.maximum(inner, outward)

@@ -54,7 +54,7 @@ def shape_of(
     if planar:
         points[:, 2] = 0
     tree, _ = build_tree(points, np.ones(len(points)), _LEAF[dims] * voxel, LEVELS, dims)
-    cuts = [cut(tree, level, _CROWD[dims]) for level in range(LEVELS)]
+    cuts = [cut(tree, level, _CROWD[dims], 1.0) for level in range(LEVELS)]
     size = int(tree.size[0])
     tree, _ = pruned(tree, np.ones(size, bool), tree.origin, size)
     up = _Z if planar else _up(tree, cuts[0], up)

@@ -145,7 +145,7 @@ class GridPainter:
             if (window[1] > window[0]).all():
                 counts = _cleaned(each, has_gone(each))
                 if self._factor > 1:
-                    counts = _pooled(counts, self._factor)
+                    counts = pooled(counts, self._factor)
                 accumulate(counts, lattice_map(pose, cell, cell, box[0]), sums, window)
         self._cells[_slices(box - self._box[0])] = _decided(sums)
 
@@ -194,18 +194,18 @@ def _cleaned(patch: Patch, has_gone: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _pooled(counts: np.ndarray, factor: int) -> np.ndarray:
+def pooled(counts: np.ndarray, factor: int) -> np.ndarray:
     """In cells so many times as wide. One that holds an obstacle has only that one's counts."""
-    pooled = np.zeros((3, counts.shape[1] // factor + 1, counts.shape[2] // factor + 1), np.uint8)
+    wide = np.zeros((3, counts.shape[1] // factor + 1, counts.shape[2] // factor + 1), np.uint8)
     values = _decided(counts)
     for row in range(counts.shape[1]):
         for column in range(counts.shape[2]):
             if values[row, column] == OCCUPIED:
                 i, j = row // factor, column // factor
-                pooled[HITS, i, j] = max(pooled[HITS, i, j], counts[HITS, row, column])
+                wide[HITS, i, j] = max(wide[HITS, i, j], counts[HITS, row, column])
             elif values[row, column] == FREE:
-                pooled[MARK, row // factor, column // factor] = OVERFLOWN
-    return pooled
+                wide[MARK, row // factor, column // factor] = OVERFLOWN
+    return wide
 
 
 @kernel
