@@ -158,7 +158,7 @@ class _KissSlam(_Peer):
     def finish(self) -> np.ndarray:
         self._slam.generate_new_node()
         self._slam.local_map_graph.erase_last_local_map()
-        return np.array(self._slam.fine_grained_optimization()[0][1:])
+        return np.array(self._slam.fine_grained_optimization()[0])
 
 
 class _SmallGicp(_Peer):
