@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mbga_ros.errors import MbgaError
-    from mbga_ros.mapping.mapper import Mapper
+    from mbga_ros.io.file_mapper import Mapper
     from mbga_ros.mapping.records import Scan
     from mbga_ros.multiview.align import align
     from mbga_ros.multiview.alignment import Alignment
@@ -16,7 +16,7 @@ __all__ = ["Alignment", "Mapper", "MbgaError", "Scan", "align"]
 # Loaded on first use, so that `mbga --help` does not wait for numba.
 _HOMES = {
     "Alignment": "multiview.alignment",
-    "Mapper": "mapping.mapper",
+    "Mapper": "io.file_mapper",
     "MbgaError": "errors",
     "Scan": "mapping.records",
     "align": "multiview.align",

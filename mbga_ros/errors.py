@@ -5,6 +5,10 @@ class MbgaError(ValueError):
     """Input that cannot be used."""
 
 
+class NeverFound(MbgaError):
+    """A recording was never found in the map that it was given."""
+
+
 class ScanError(MbgaError):
     """One scan cannot be used; the stream goes on without it.
 

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mbga_ros import __version__
-from mbga_ros.errors import MbgaError
+from mbga_ros.errors import MbgaError, NeverFound
 
-_BAD_INPUT = 2
+_BAD_INPUT, _NEVER_FOUND = 2, 3
 _INTERRUPTED = 128 + signal.SIGINT
 _COMMANDS = {
     "map": "turn a bag or a folder of scans into a trajectory and a map",
+    "localize": "find a recording's poses in a saved map",
     "align": "align a set of point files jointly",
     "compile": "compile the kernels now, so that no run has to",
     "demo": "map a simulated robot's run",
@@ -49,6 +50,9 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     words = sys.argv[1:] if argv is None else list(argv)
+    if "--start" in words[:-1]:  # argparse would take a negative X for an option
+        at = words.index("--start")
+        words[at : at + 2] = ["=".join(words[at : at + 2])]
     arguments = _parser(words).parse_args(words)
     log, handler = logging.getLogger("mbga_ros"), _Messages()
     log.setLevel(logging.INFO)
@@ -57,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(arguments.run(arguments))
     except (MbgaError, OSError) as error:
         print(f"mbga {arguments.command}: error: {error}", file=sys.stderr)
-        return _BAD_INPUT
+        return _NEVER_FOUND if isinstance(error, NeverFound) else _BAD_INPUT
     except KeyboardInterrupt:
         print(f"mbga {arguments.command}: interrupted", file=sys.stderr)
         return _INTERRUPTED

@@ -1,4 +1,4 @@
-"""`mbga map`: feed a recording to the mapper, show progress, save, and sum up."""
+"""`mbga map` and `localize`: feed a recording to the mapper, show progress, save, and sum up."""
 
 import logging
 import sys
@@ -12,15 +12,16 @@ from typing import Any
 from tqdm import tqdm
 
 from mbga_ros.cli.signals import StopRequests
-from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io.outputs.run_files import RunFacts, save_run
+from mbga_ros.errors import MbgaError, NeverFound, ScanError
+from mbga_ros.io.outputs.run_files import RunFacts, destination, save_run
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.scan_source import Recording, Skipped
+from mbga_ros.mapping.localization.snapshot import NEVER_FOUND
 from mbga_ros.mapping.mapper import Mapper
-from mbga_ros.mapping.parameters import NO_TOPIC
+from mbga_ros.mapping.parameters import LOCALIZATION, NO_TOPIC
 from mbga_ros.mapping.records import ImuSample, MapResult
-from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.mapping.warm_up import warm_up
+from mbga_ros.report.map_page import headline, is_mapping
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
 
@@ -30,8 +31,8 @@ _log = logging.getLogger(__name__)
 class _Tally:
     """Counts the scans, and shows progress from the first usable one on."""
 
-    def __init__(self, total: int) -> None:
-        self.used = 0
+    def __init__(self, total: int, doing: str) -> None:
+        self.used, self._doing = 0, doing
         self.skipped: dict[str, Counter[str]] = defaultdict(Counter)
         self._examples: dict[tuple[str, str], ScanError] = {}
         self._total = total
@@ -45,7 +46,7 @@ class _Tally:
             self._bar = tqdm(
                 total=self._total,
                 initial=sum(reasons.total() for reasons in self.skipped.values()),
-                desc="Mapping",
+                desc=self._doing,
                 unit=" scans",
                 mininterval=0.1 if sys.stderr.isatty() else _LOG_REFRESH,
             )
@@ -70,14 +71,16 @@ class _Tally:
         ]
 
 
-def map_recording(recording: Recording, name: str, folder: Path, timings: dict[str, float]) -> int:
-    """Map, save into `folder`, and return the exit status."""
+def map_recording(
+    recording: Recording, mapper: Mapper, name: str, folder: Path, timings: dict[str, float]
+) -> int:
+    """Run the mapper, save into `folder`, and return the exit status."""
+    parameters = recording.parameters
     with _timed(timings, "warm_up"):
-        warm_up(with_imu=recording.parameters.imu_topic not in ("", NO_TOPIC))
+        warm_up(parameters.imu_topic not in ("", NO_TOPIC), with_map=bool(parameters.map_file))
     timings["startup"] = timings["imports"] + timings["warm_up"]
-    tally = _Tally(recording.count)
-    mapper = Mapper(recording.parameters, sensors=recording.sensors)
-    with StopRequests() as stop, closing(mapper):
+    tally = _Tally(recording.count, "Localizing" if parameters.mode == LOCALIZATION else "Mapping")
+    with StopRequests() as stop:
         with _timed(timings, "mapping"), closing(tally):
             try:
                 _feed(mapper, recording, tally, stop)
@@ -104,7 +107,14 @@ def map_recording(recording: Recording, name: str, folder: Path, timings: dict[s
             timings=timings,
             interrupted=bool(stop.exit_status),
         )
-        report = save_run(folder, result, recording.parameters, facts)
+        folder = destination(folder, result, parameters, is_final=not stop.exit_status)
+        if (run := result.localization) and not run.fixes and not stop.exit_status:
+            text = f"{name} was never found in {parameters.map_file}. {NEVER_FOUND}"
+            if run.is_continued:
+                save_run(folder, result, parameters, facts)
+                text += f". Its own map is in {folder}"
+            raise NeverFound(text)
+        report = save_run(folder, result, parameters, facts)
         print(_summary(report, recording.count, folder))
         return stop.exit_status
 
@@ -138,7 +148,9 @@ def _rescue(mapper: Mapper, recording: Recording, name: str, folder: Path) -> No
     """Keep what was mapped before a failure."""
     warning = "The run failed part way, so this is the map so far."
     facts = RunFacts(name, recording.frames.base, warnings=[warning], interrupted=True)
-    save_run(folder, mapper.snapshot().result(), recording.parameters, facts)
+    result = mapper.snapshot().result()
+    folder = destination(folder, result, recording.parameters, is_final=False)
+    save_run(folder, result, recording.parameters, facts)
     _log.warning("%s It is in %s.", warning, folder)
 
 
@@ -160,16 +172,27 @@ def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
 def _summary(report: dict[str, Any], total: int, folder: Path) -> str:
     scans, timings = report["scans"], report["timings"]
     seconds = sum(timings[stage] for stage in ("opening", "mapping", "finishing", "saving"))
+    done = "Mapped" if is_mapping(report) else "Followed"
     lines = [
-        f"Mapped {scans['used']} of {total} scans in {seconds:.1f} s "
+        f"{done} {scans['used']} of {total} scans in {seconds:.1f} s "
         f"({1000 * seconds / scans['used']:.1f} ms a scan).",
         f"Path {report['path_length']:.1f} m, loops closed {len(report['loops'])}, "
         f"scans lost {scans['lost']}, degenerate {scans['degenerate']}; "
         f"{report['map_points']:,} map points.",
+        *_found(report),
         *(f"Skipped {count}: {reason}." for reason, count in report["skipped"].items()),
-        f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}",
+        f"Verdict: {report['verdict']}. {headline(report)}",
         *(f"  {reason}" for reason in report["reasons"]),
         *(f"  Note: {note}" for note in report["notes"]),
         f"Wrote {', '.join(report['files'])} to {folder}",
     ]
     return "\n".join(lines)
+
+
+def _found(report: dict[str, Any]) -> list[str]:
+    if not (run := report["localization"]) or not run["fixes"]:
+        return []
+    return [
+        f"Found in the map after {run['fixes'][0]:.1f} s; {report['scans']['poses']} poses, "
+        f"times lost {len(run['losses'])}."
+    ]

@@ -19,6 +19,7 @@ from mbga_ros.mapping.loops.upright import mean_vertical, upright
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, pooled
 from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, GridSettings, Tracer
+from mbga_ros.mapping.maps.saved import MapGraph
 from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import TrajectoryLog
@@ -34,7 +35,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Job(NamedTuple):
-    submap: Submap
+    submap: Submap | None  # None joins an earlier map
     due: int  # the number of scans at which an offline run takes the result
     submaps: Future[SubmapCollection]
 
@@ -61,9 +62,10 @@ class GlobalMap:
         self._open = OpenSubmap(voxel_size, planar, Tracer(grid, planar))
         self._painter = GridPainter()
         self._submaps = SubmapCollection(voxel_size)
-        self._back_end = LoopCloser(voxel_size, planar) if loop_closure else Collector(voxel_size)
+        self._back_end = (LoopCloser if loop_closure else Collector)(voxel_size, planar)
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbga-global-map")
         self._jobs: deque[_Job] = deque()
+        self._earlier: MapGraph | None = None
         self._refined = False
         self._warnings: list[str] = []
         self.correction = np.eye(4)  # T_map_odom
@@ -83,6 +85,25 @@ class GlobalMap:
         while self._jobs and self._is_due(self._jobs[0]):
             self._take_result()
 
+    def join(self, earlier: MapGraph, T_earlier_odom: np.ndarray, since: float) -> None:
+        """Carry on an earlier map. That pose holds from `since` on, so it waits for such a scan."""
+        if self._earlier or not self._open or self._log.steps["stamp"][-1] < since:
+            return
+        self._earlier = earlier
+        self._finish_submap()
+        submaps = self._worker.submit(self._back_end.join, earlier.submaps, T_earlier_odom)
+        self._jobs.append(_Job(None, len(self._log.steps), submaps))
+
+    @property
+    def has_joined(self) -> bool:
+        """Whether it now lies in an earlier map's frame."""
+        return self._submaps.inherited > 0
+
+    def settle(self) -> None:
+        """Wait for the worker."""
+        while self._jobs:
+            self._take_result()
+
     def upright(self) -> np.ndarray:
         """Takes the map frame to the one that is handed out, whose z is up if an IMU says so."""
         return upright(self._mean_vertical, self.vertical, self.correction)
@@ -91,19 +112,20 @@ class GlobalMap:
         """The present state, followed by scans that have not been added yet."""
         while self._background and self._jobs and _has_succeeded(self._jobs[0]):
             self._take_result()
-        loose = [(job.submap.contents, translation(job.submap.origin)) for job in self._jobs]
+        loose = [job.submap for job in self._jobs if job.submap]
         return GlobalMapSnapshot(
             self._submaps,
             max([self._open.voxel, *(scan.voxel for scan in pending)]),
             self._output_voxel,
             self._planar,
             self._log.steps,
-            [*loose, self._open.so_far()],
+            [*loose, self._open.finished(self._log.steps)] if self._open else loose,
             list(pending),
             self._refined,
             self._warnings + self._open.tracer.warnings,
             self._open.tracer.successor(),
             self._painter,
+            self._earlier if self.has_joined else None,
         )
 
     def refine(self) -> None:
@@ -112,8 +134,7 @@ class GlobalMap:
             return
         if self._open:
             self._finish_submap()
-        while self._jobs:
-            self._take_result()
+        self.settle()
         refinement = refined(self._back_end)
         if refinement.is_worse:
             _log.warning(_WORSE)

@@ -5,29 +5,37 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.kernels import Backlog, set_threads
+from mbga_ros.core.poses import inverse
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.mapping import output
 from mbga_ros.mapping.estimator.spline import Sweep
 from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.imu.supervisor import Supervisor
+from mbga_ros.mapping.localization.localizer import Localizer
+from mbga_ros.mapping.localization.path import row_of
+from mbga_ros.mapping.localization.snapshot import LocalizedSnapshot
 from mbga_ros.mapping.maps.occupancy.tracing import GridSettings
+from mbga_ros.mapping.maps.saved import MapGraph, SavedMap
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
-from mbga_ros.mapping.parameters import NO_TOPIC, Parameters
+from mbga_ros.mapping.parameters import DEFINITIONS, LOCALIZATION, NO_TOPIC, Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.part_sweeps import Part
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.preprocess.stamp_checks import StampCheck
 from mbga_ros.mapping.records import (
+    LOCALIZED,
+    SEARCHING,
     Cloud,
     Estimate,
     ImuSummary,
@@ -36,11 +44,25 @@ from mbga_ros.mapping.records import (
     SensorSummary,
     Vertical,
 )
-from mbga_ros.mapping.snapshot import LOST, Snapshot
+from mbga_ros.mapping.snapshot import LOST, Snapshot, Writer
 
 _FUSING_LAG = 3  # scans by which the map may fall behind, so that its hiccups hold up no pose
 
+_OTHER_KIND = (
+    "the saved map is {} and these scans are {}, so they cannot continue it. Localize in it "
+    "instead, or start a new map"
+)
+_OTHER_CELLS = "The saved map's grid has cells of {:g} m, so grid_resolution is taken to be that."
+
 _log = logging.getLogger(__name__)
+
+
+class _Joining(NamedTuple):
+    """The arguments of `GlobalMap.join`."""
+
+    earlier: MapGraph
+    correction: np.ndarray
+    since: float
 
 
 class Mapper:
@@ -48,7 +70,10 @@ class Mapper:
 
     `sensors` names the scans' sensors, the reference first; others join as they appear. With
     `background`, loops are closed on a thread of their own, and runs no longer repeat exactly.
+    It knows no files: `io.file_mapper` gives it a reader and a writer.
     """
+
+    _writer: Writer | None = None
 
     def __init__(
         self,
@@ -68,7 +93,7 @@ class Mapper:
         self._imu = Supervisor(self._parameters)
         self._odometry: Odometry | None = None
         self._global_map = GlobalMap(1.0, planar=False, loop_closure=False, background=False)
-        self._fusing: Backlog[np.ndarray] = Backlog()
+        self._fusing: Backlog[tuple[np.ndarray, bool]] = Backlog()
         self._correction = np.eye(4)  # T_map_odom
         self._sweeps: dict[str, Sweep] = {}  # of each sensor's newest scan
         self._active: ActiveScan | None = None  # the newest scan, and its estimate
@@ -76,6 +101,20 @@ class Mapper:
         self._last_row = -math.inf
         self._warnings: list[str] = []
         self._finished = False
+        self._is_fixed = self._parameters.mode == LOCALIZATION
+        self._saved = self._map_to_start_from()
+        self._localizer = Localizer(self._saved, background) if self._saved else None
+        self._has_joined = False  # the global map now lies in the saved one's frame
+        if self._parameters.initial_pose:
+            self.hint(*self._parameters.initial_pose)
+
+    def hint(self, x: float, y: float, yaw: float) -> None:
+        """Say roughly where in the saved map the base is at the next scan. Any thread may."""
+        self._searching().hint(DEFINITIONS["initial_pose"].parse((x, y, yaw)))
+
+    def relocalize(self) -> None:
+        """Drop the pose in the saved map, and search the whole of it. Any thread may."""
+        self._searching().search_anew()
 
     def prepare(self, scan: Scan) -> DownsampledScan | Part:
         """The pass over a scan's points. One other thread may call it, to work ahead of `add`."""
@@ -100,10 +139,13 @@ class Mapper:
         self._stamp_check.check(downsampled, sensor.stamps, earliest)
         self._sensors[sensor.name] = sensor
 
-        self._fusing.add(self._fuse, *self._listed(odometry.take_finished()), self._imu.vertical())
+        self._hand_over(odometry, odometry.take_finished())
         active = odometry.add(downsampled, sensor)
         if corrections := self._fusing.take(leaving=_FUSING_LAG):
-            self._correction = corrections[-1]
+            self._correction, self._has_joined = corrections[-1]
+        if self._localizer and not self._has_joined:
+            vertical = self._imu.vertical()
+            self._localizer.add(active, odometry, vertical.up if vertical else None)
 
         if active.lost and not (self._newest and self._newest.lost):
             _log.warning(LOST.format(f" at {downsampled.given_stamp:.3f}"))
@@ -146,31 +188,38 @@ class Mapper:
             if each.scans
         ]
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> Snapshot | LocalizedSnapshot:
         """The run so far, the scans still in the window included."""
         self._fusing.wait()
-        pending = []
-        if odometry := self._odometry:
-            leaving = odometry.pending()
-            listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
-            pending = list(map(output.placed_scan, leaving, listed))
-        global_map = self._global_map.snapshot(pending)
-        return Snapshot(
-            global_map,
-            self._preprocessor.resolution,
-            self.sensors(),
-            self._preprocessor.warnings + self._warnings,
-            self.imu(),
-            self._global_map.upright(),
-        )
+        localizer, resolution = self._localizer, self._preprocessor.resolution
+        leaving = self._odometry.pending() if self._odometry else []
+        listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
+        facts = resolution, self.sensors(), self._preprocessor.warnings + self._warnings, self.imu()
+        if localizer and self._is_fixed:
+            rows = localizer.path.rows.parts(*self._rows(leaving, listed))
+            corrections, summary = localizer.path.corrections.parts(), localizer.summary(False)
+            return LocalizedSnapshot(localizer.saved, rows, corrections, summary, *facts)
+        global_map = self._global_map.snapshot(list(map(output.placed_scan, leaving, listed)))
+        frame, writer = resolution.level.T @ self._upright(), type(self)._writer
+        if localizer is None:
+            return Snapshot(global_map, *facts, frame, writer)
+        if self._global_map.has_joined:
+            summary = replace(localizer.summary(True), state=LOCALIZED)
+            return Snapshot(global_map, *facts, frame, writer, summary)
+        summary = replace(localizer.summary(True), state=SEARCHING, fixes=[])
+        return Snapshot(global_map, *facts, frame, writer, summary, localizer.saved)
 
     def finish(self, refine: bool = True) -> MapResult:
         """End the run. With loop closure on, `refine` first aligns the whole of it jointly."""
         self._finished = True
         if odometry := self._odometry:
-            self._fusing.take(leaving=0)
+            if self._localizer and not self._has_joined:
+                self._localizer.finish()
             odometry.flush()
-            self._fuse(*self._listed(odometry.take_finished(math.inf)), self._imu.vertical())
+            self._hand_over(odometry, odometry.take_finished(math.inf))
+            self._fusing.take(leaving=0)
+            if self._localizer:
+                self._global_map.settle()
         if refine and self._parameters.loop_closure:
             try:
                 self._global_map.refine()
@@ -188,6 +237,28 @@ class Mapper:
         self._finished = True
         self._fusing.close()
         self._global_map.close()
+        if self._localizer:
+            self._localizer.close()
+
+    def _read(self, map_file: str, with_graph: bool) -> SavedMap:
+        raise MbgaError("this class reads no files; use the Mapper of `import mbga_ros`")
+
+    def _map_to_start_from(self) -> SavedMap | None:
+        parameters = self._parameters
+        if not parameters.map_file:
+            if self._is_fixed or parameters.initial_pose:
+                name = "mode localization" if self._is_fixed else "initial_pose"
+                raise MbgaError(f"{name} needs a map to be in; set map_file")
+            return None
+        saved = self._read(parameters.map_file, not self._is_fixed)
+        return replace(saved, graph=saved.graph.as_inherited()) if saved.graph else saved
+
+    def _searching(self) -> Localizer:
+        if self._localizer is None:
+            raise MbgaError("there is no saved map to be found in; set map_file")
+        if self._has_joined:
+            raise MbgaError("this run is part of the map by now; reset it to search again")
+        return self._localizer
 
     def _new_sensor(self, name: str) -> Sensor:
         return Sensor(name, TimingCheck(self._parameters.point_times))
@@ -201,31 +272,75 @@ class Mapper:
         return replace(estimate, sensor=part.sensor)
 
     def _estimate(self, odometry: Odometry, active: ActiveScan, stamp: float) -> Estimate:
-        level = self._preprocessor.resolution.level
-        return output.estimate(active, stamp, odometry, self._correction, level)
+        level, localizer = self._preprocessor.resolution.level, self._localizer
+        if localizer is None or self._has_joined:
+            estimate = output.estimate(active, stamp, odometry, self._correction, level)
+            return replace(estimate, localization=LOCALIZED) if localizer else estimate
+        found = localizer.correction
+        correction = (
+            odometry.continuation if found is None else level @ found @ odometry.continuation
+        )
+        estimate = output.estimate(active, stamp, odometry, correction, level, localizer.covariance)
+        return replace(estimate, localization=localizer.state)
 
     def _start(self, resolution: Resolution) -> Odometry:
-        parameters = self._parameters
-        self._global_map = GlobalMap(
-            resolution.map_voxel,
-            resolution.planar,
-            parameters.loop_closure,
-            self._background,
-            parameters.voxel_size,
-            GridSettings(parameters.grid_resolution, parameters.robot_height),
-        )
+        parameters, voxel = self._parameters, resolution.map_voxel
+        grid = GridSettings(parameters.grid_resolution, parameters.robot_height)
+        if (saved := self._saved) and saved.graph:
+            if saved.planar != resolution.planar:
+                raise MbgaError(_OTHER_KIND.format(*("planar", "3D")[:: 1 if saved.planar else -1]))
+            voxel = max(voxel, saved.graph.submaps.voxel)
+            if grid.resolution and (cell := saved.graph.cell) not in (0, grid.resolution):
+                self._warnings.append(_OTHER_CELLS.format(cell))
+                _log.warning("%s", self._warnings[-1])
+                grid = grid._replace(resolution=cell)
+        if not self._is_fixed:
+            self._global_map = GlobalMap(
+                voxel,
+                resolution.planar,
+                parameters.loop_closure,
+                self._background,
+                parameters.voxel_size,
+                grid,
+            )
         self._odometry = Odometry(resolution, parameters, self._sensors, self._imu)
         return self._odometry
 
-    def _listed(self, finished_scans: list[FinishedScan]) -> tuple[list[FinishedScan], list[bool]]:
-        sensors = list(self._sensors.values())
-        listed, self._last_row = output.listing(finished_scans, sensors, self._last_row)
-        return finished_scans, listed
+    def _hand_over(self, odometry: Odometry, scans: list[FinishedScan]) -> None:
+        """Give scans that have left the window to the global map, or to the path in a fixed one."""
+        listed, self._last_row = output.listing(scans, list(self._sensors.values()), self._last_row)
+        localizer, joining = self._localizer, None
+        if localizer and self._is_fixed:
+            for row in self._rows(scans, listed):
+                localizer.path.rows.append(row)
+            return
+        if localizer and localizer.is_tracking and not self._has_joined:
+            saved, correction = localizer.saved, localizer.correction
+            assert saved.graph and correction is not None
+            correction = inverse(saved.frame) @ correction @ odometry.continuation
+            joining = _Joining(saved.graph, correction, localizer.since)
+        self._fusing.add(self._fuse, scans, listed, self._imu.vertical(), joining)
+
+    def _rows(self, scans: list[FinishedScan], listed: list[bool]) -> list[tuple]:
+        continuation = self._odometry.continuation if self._odometry else np.eye(4)
+        return [row_of(each, continuation) for each in compress(scans, listed)]
 
     def _fuse(
-        self, finished_scans: list[FinishedScan], listed: list[bool], vertical: Vertical | None
-    ) -> np.ndarray:
+        self,
+        scans: list[FinishedScan],
+        listed: list[bool],
+        vertical: Vertical | None,
+        joining: _Joining | None,
+    ) -> tuple[np.ndarray, bool]:
         self._global_map.vertical = vertical
-        for placed in map(output.placed_scan, finished_scans, listed):
+        for placed in map(output.placed_scan, scans, listed):
             self._global_map.add(placed)
-        return self._global_map.upright() @ self._global_map.correction
+        if joining:
+            self._global_map.join(*joining)
+        return self._upright() @ self._global_map.correction, self._global_map.has_joined
+
+    def _upright(self) -> np.ndarray:
+        """Takes the global map's frame to the body's at the start. A saved map keeps its own."""
+        if self._saved and self._global_map.has_joined:
+            return self._preprocessor.resolution.level @ self._saved.frame
+        return self._global_map.upright()

@@ -6,6 +6,7 @@ import numpy as np
 
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.estimator.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.maps.lengths import isotropic
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
@@ -13,6 +14,7 @@ from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
 
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
+_IN_OWN_MAP = 0.2  # voxels
 _UPRIGHT = np.cos(np.radians(2))
 _LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
 
@@ -23,11 +25,20 @@ def estimate(
     odometry: Odometry,
     correction: np.ndarray,
     level: np.ndarray,
+    in_map: np.ndarray | None = None,
 ) -> Estimate:
-    """The base at or near a scan's stamp. `correction` is T_map_odom, `level` T_body_base."""
+    """The base at or near a scan's stamp. `correction` is T_map_odom, `level` T_body_base.
+
+    `in_map` is the covariance of the pose in a saved map.
+    """
     window, stamp = odometry.window, active.scan.stamp + (given_stamp - active.scan.given_stamp)
     base = window.pose(stamp) @ level
     axes = _into_frame(base)
+    if in_map is None:
+        turn = np.kron(np.eye(2), (level.T @ correction)[:3, :3])
+        in_map = turn @ active.covariance @ turn.T + isotropic(
+            _IN_OWN_MAP, active.scan.resolution.voxel
+        )
     return Estimate(
         stamp=given_stamp,
         sensor=active.sensor.name,
@@ -38,6 +49,7 @@ def estimate(
         fit=active.fit,
         degenerate=active.degenerate,
         lost=active.lost,
+        pose_covariance=in_map[_LINEAR_FIRST][:, _LINEAR_FIRST] + _LEAST_COVARIANCE,
     )
 
 

@@ -1,10 +1,11 @@
 """Every parameter, defined once. Validation, ROS declarations and the manual follow from here."""
 
 import difflib
+import math
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -12,6 +13,8 @@ from mbga_ros.errors import MbgaError
 
 MAX_SENSORS = 64  # far above any rig, and an index fits the `sensor` byte of a fused cloud
 NO_TOPIC = "none"  # turns off an input that would otherwise be chosen for the user
+MAPPING, LOCALIZATION = "mapping", "localization"
+_FARTHEST_POSE = 1e8  # metres; no map on Earth reaches so far
 _FINEST_VOXEL = 0.001  # metres; no range sensor resolves less
 _FINEST_CELL = 0.01  # metres; with finer ones the grid would reach only a few metres from a sensor
 _LOWEST_ROBOT = 0.1  # metres; below that, obstacles cannot be told from the floor
@@ -33,6 +36,8 @@ class Definition:
         """`value` in this parameter's type, read as it was meant: 1 for 1.0, "1e-2", "true"."""
         if isinstance(self.default, bool):
             return self._truth(value)
+        if self.name.endswith("_pose"):
+            return self._pose(value)
         if isinstance(self.default, tuple):
             return self._topics(value)
         if isinstance(self.default, str):
@@ -80,6 +85,26 @@ class Definition:
             return NO_TOPIC if value.strip().lower() == NO_TOPIC else value.strip()
         # tf2 refuses the leading slash that ROS 1 frames carry.
         return value.strip().lstrip("/") if self.name.endswith("_frame") else value
+
+    def _pose(self, value: Any) -> tuple[float, ...]:
+        wanted = "three numbers, [x, y, yaw], in metres and radians and with decimal points"
+        parts = [] if value is None else value
+        if isinstance(parts, str):
+            text = parts.replace("\N{MINUS SIGN}", "-").strip().strip("[]()").strip()
+            parts = re.split(r"\s*[,;]\s*|\s+", text) if text.lower() not in ("", "none") else []
+        try:
+            pose = tuple(map(float, parts)) if isinstance(parts, Iterable) else None
+        except (TypeError, ValueError, OverflowError):
+            pose = None
+        if (
+            pose is None
+            or len(pose) not in (0, 3)
+            or not all(abs(n) < _FARTHEST_POSE for n in pose)
+        ):
+            raise self._refuse(value if isinstance(value, str) else str(value), wanted)
+        if pose and abs(pose[2]) > 2 * math.tau:
+            raise MbgaError(f"the yaw of {self.name} is in radians; {pose[2]:g} looks like degrees")
+        return pose
 
     def _topics(self, value: Any) -> tuple[str, ...]:
         names = re.split(r"[,\s]+", value) if isinstance(value, str) else value
@@ -189,6 +214,19 @@ class Parameters:
         live=True,
     )
     autostart: bool = _define(True, "False: the node waits for a lifecycle manager.")
+    map_file: str = _define(
+        "",
+        "A map.mbga or its folder, loaded at the start. For localization also a Nav2 map.yaml, or "
+        "a PCD, PLY or LAS cloud.",
+    )
+    mode: str = _define(
+        MAPPING,
+        "With map_file: mapping continues the map, and localization leaves it unchanged.",
+        choices=(MAPPING, LOCALIZATION),
+    )
+    initial_pose: tuple[float, ...] = _define(
+        (), "[x, y, yaw] in the map of map_file, as a hint. Empty: the whole map is searched."
+    )
 
     def __post_init__(self) -> None:
         for name, definition in DEFINITIONS.items():
@@ -224,6 +262,7 @@ class Parameters:
     def to_mapping(self) -> dict[str, Any]:
         """The values as ROS types them: no topics is `[""]`, since ROS cannot type `[]`."""
         values = {name: getattr(self, name) for name in DEFINITIONS}
+        values["initial_pose"] = list(self.initial_pose) or ""
         return {k: (list(v) or [""]) if isinstance(v, tuple) else v for k, v in values.items()}
 
     @property

@@ -1,13 +1,21 @@
 """What goes into the mapper and what comes out. `T_a_b` is a 4x4 matrix taking frame b to a."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mbga_ros.errors import MbgaError
+
+if TYPE_CHECKING:
+    from mbga_ros.mapping.maps.saved import SavedMap
+
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # a grid's cells, as nav_msgs has them
 GOOD, CHECK, BAD = "good", "check", "bad"
+# Where the robot stands with a saved map.
+SEARCHING, HINTED, LOCALIZED, OFF_MAP, LOST = "searching", "hinted", "localized", "off map", "lost"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,8 @@ class Estimate:
     fit: float  # share of the scan that lies on what was mapped before, 0 to 1
     degenerate: bool  # the scan left a direction free
     lost: bool  # the pose is a prediction, and the scan stays out of the map
+    localization: str = ""  # with a saved map: searching, hinted, localized, off map or lost
+    pose_covariance: np.ndarray = field(default_factory=lambda: np.eye(6))  # x y z rx ry rz, map
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +101,11 @@ class Cloud:
     intensity: np.ndarray | None = None  # (N,) float32
     colour: np.ndarray | None = None  # (N, 3) uint8
     sensor: np.ndarray | None = None  # (N,) uint8, an index into the mapper's sensors
+
+    def taken(self, rows: np.ndarray) -> "Cloud":
+        """Some of its points."""
+        extras = self.intensity, self.colour, self.sensor
+        return Cloud(self.points[rows], *(None if each is None else each[rows] for each in extras))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +179,19 @@ class ImuSummary:
 
 
 @dataclass(frozen=True, eq=False)
+class Localization:
+    """How a run has fared in a saved map."""
+
+    state: str  # at its end
+    is_continued: bool  # it adds to the map
+    fixes: list[
+        float
+    ]  # seconds into the run at which it was found; with none, it has its own frame
+    losses: list[float]  # those at which it was lost
+    rests_on_hint: bool  # other places look the same
+
+
+@dataclass(frozen=True, eq=False)
 class MapResult:
     """Everything that a run has produced so far."""
 
@@ -178,3 +206,16 @@ class MapResult:
     grid: Grid | None = None
     verdict: Verdict = field(default_factory=lambda: Verdict(CHECK, ["It has not been judged."]))
     imu: ImuSummary | None = None
+    localization: Localization | None = None
+    saved_map: "SavedMap | None" = None  # internal: what map.mbga holds
+    writer: "Callable[[str | os.PathLike[str], SavedMap], None] | None" = None  # internal
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the map to a file that ends in .mbga, or as map.mbga in a folder."""
+        if self.localization and not self.localization.is_continued:
+            raise MbgaError("localization leaves the map as it is in map_file; there is no new one")
+        if self.saved_map is None:
+            raise MbgaError("no scan has been mapped, so there is no map to save")
+        if self.writer is None:
+            raise MbgaError("this result cannot write files; use the Mapper of `import mbga_ros`")
+        self.writer(path, self.saved_map)

@@ -1,25 +1,32 @@
 """A run at one moment, in the user's frames."""
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.global_map import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
 from mbga_ros.mapping.maps.occupancy.patches import ENOUGH
 from mbga_ros.mapping.maps.occupancy.tracing import FAILED
+from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import (
     Cloud,
     Grid,
     ImuSummary,
+    Localization,
     MapResult,
     SensorSummary,
     Trajectory,
     Verdict,
 )
 from mbga_ros.mapping.verdict import judged
+
+Writer = Callable[[str | os.PathLike[str], SavedMap], None]
 
 LOST = (
     "Tracking was lost{}. Those poses are predictions, and their scans are not in the map. Check "
@@ -44,20 +51,22 @@ class Snapshot:
     _sensors: list[SensorSummary]
     _warnings: list[str]
     _imu: ImuSummary | None
-    _upright: np.ndarray
-
-    @property
-    def _frame(self) -> np.ndarray:
-        """Takes the global map's frame to the user's."""
-        return self._scale.level.T @ self._upright
+    _frame: np.ndarray  # takes the global map's frame to the user's
+    _writer: Writer | None = None
+    _localization: Localization | None = None
+    _sought: SavedMap | None = None  # a map to be continued, shown until the run is found in it
 
     def trajectory(self) -> Trajectory:
         """The base's poses in the map frame."""
         trajectory, level = self._global_map.trajectory(), self._scale.level
+        if self._sought:
+            return Trajectory(*(column[:0] for column in vars(trajectory).values()))
         return replace(trajectory, poses=self._frame @ trajectory.poses @ level)
 
     def cloud(self, max_points: int | None = None) -> Cloud:
         """The fused map, thinned to `max_points` if it has more."""
+        if self._sought:
+            return thinned(self._sought.cloud, max_points)
         cloud, frame = self._global_map.cloud(max_points), self._frame
         if np.array_equal(frame, np.eye(4)):
             return cloud
@@ -68,10 +77,14 @@ class Snapshot:
 
         Only what has changed since the last call in this run is painted again.
         """
+        if self._sought:
+            return self._sought.grid
         return self._global_map.grid(self._frame, self._global_map.painter)
 
     def grid_and_warnings(self) -> tuple[Grid | None, list[str]]:
         """Internal: `grid` with no exception, and why it is missing, coarser or of one storey."""
+        if self._sought:
+            return self._sought.grid, []
         grid, warnings = self._painted_by(self._global_map.painter)
         return grid, self._global_map.tracer.warnings + warnings
 
@@ -81,19 +94,21 @@ class Snapshot:
         return replace(verdict, places=transformed(self._frame, verdict.places))
 
     def result(self) -> MapResult:
-        """Everything together."""
+        """Everything together. A run that has not been found in a map is in its own frame."""
+        if self._sought:
+            return replace(self, _sought=None).result()
         trajectory = self.trajectory()
-        troubles = [
-            text.format(f" on {flags.sum()} of {len(flags)} scans")
-            for text, flags in ((LOST, trajectory.lost), (DEGENERATE, trajectory.degenerate))
-            if flags.any()
-        ]
+        troubles = troubles_of(trajectory)
         # Painted afresh, so that it is the same whoever has looked before.
         grid, grid_warnings = self._painted_by(GridPainter())
         of_imu = self._imu.warnings if self._imu else []
+        cloud, run, saved = self.cloud(), self._global_map, None
+        if len(cloud.points) and len(trajectory.stamps):
+            graph = run.graph(self._scale.level)
+            saved = SavedMap(cloud, grid, run.resolution, run.planar, self._frame, graph)
         return MapResult(
             trajectory,
-            self.cloud(),
+            cloud,
             self._sensors,
             self._global_map.resolution if len(trajectory.stamps) else self._scale.voxel,
             self._scale.max_range,
@@ -103,6 +118,9 @@ class Snapshot:
             None if grid is None else cropped(grid),
             self.verdict(),
             self._imu,
+            self._localization,
+            saved,
+            self._writer,
         )
 
     def _painted_by(self, painter: GridPainter) -> tuple[Grid | None, list[str]]:
@@ -114,3 +132,19 @@ class Snapshot:
             return grid, list(painter.warnings)
         is_due = self._global_map.tracer.is_on and len(self._global_map.steps) >= ENOUGH
         return None, [_NO_FLOOR] * is_due
+
+
+def troubles_of(trajectory: Trajectory) -> list[str]:
+    """The warnings that its flags call for."""
+    return [
+        text.format(f" on {flags.sum()} of {len(flags)} scans")
+        for text, flags in ((LOST, trajectory.lost), (DEGENERATE, trajectory.degenerate))
+        if flags.any()
+    ]
+
+
+def thinned(cloud: Cloud, max_points: int | None) -> Cloud:
+    """An even sample, if it has more points."""
+    if not max_points or len(cloud.points) <= max_points:
+        return cloud
+    return cloud.taken(spread_rows(len(cloud.points), max_points))

@@ -11,8 +11,13 @@ from mbga_ros.core.kernels import run_unless_cached
 from mbga_ros.core.loading import loading, unlogged
 from mbga_ros.core.tree import pruned
 from mbga_ros.mapping import global_map
+from mbga_ros.mapping.estimator.spline import Sweep
 from mbga_ros.mapping.imu.sharpness import sharpest_setup
 from mbga_ros.mapping.imu.supervisor import Supervisor
+from mbga_ros.mapping.localization.fixed_map import FixedMap
+from mbga_ros.mapping.localization.search import places_of
+from mbga_ros.mapping.localization.views import look_at, view_of
+from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
@@ -21,15 +26,17 @@ from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.imu_setup import Setup
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
-from mbga_ros.mapping.records import Scan
+from mbga_ros.mapping.records import Cloud, Scan
 
 
-def warm_up(with_imu: bool = False, everything: bool = False) -> None:
+def warm_up(with_imu: bool = False, everything: bool = False, with_map: bool = False) -> None:
     """With `everything`, load also what is cached and not needed at once."""
     with loading(), unlogged("mbga_ros.mapping"):
         scans, parameters = _warm_up_odometry()
         if with_imu:
             _warm_up_imu(scans, parameters)
+        if with_map or everything:
+            _warm_up_search(scans[0])
         if everything:
             global_map.warm_up()
         run_unless_cached(global_map.warm_up, "global-map")
@@ -54,6 +61,15 @@ def _warm_up_odometry() -> tuple[list[DownsampledScan], Parameters]:
     tree = odometry.tracker.active_scans.local_map.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
     return whole, parameters
+
+
+def _warm_up_search(scan: DownsampledScan) -> None:
+    fixed = FixedMap(SavedMap(Cloud(scan.points), None, 0.1, planar=False), planar=False, voxel=0.1)
+    look = look_at(
+        scan, Sweep(scan.first, scan.last, np.array([np.eye(4)] * 2)), np.eye(4), False, None
+    )
+    if seen := view_of([look], fixed.voxel, flat=False):
+        places_of(fixed, seen[0])
 
 
 def _warm_up_imu(scans: list[DownsampledScan], parameters: Parameters) -> None:

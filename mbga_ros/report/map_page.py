@@ -1,12 +1,13 @@
-"""report.html for a mapping run."""
+"""report.html for a run that maps, or localizes in a saved map."""
 
 from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mbga_ros.mapping import verdict
+from mbga_ros.mapping.localization import snapshot
 from mbga_ros.mapping.records import BAD, CHECK, GOOD, Grid, MapResult, Trajectory
-from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.report import markup
 from mbga_ros.report.drawing import chart, path_data, scene, stretches
 from mbga_ros.report.markup import Html, counted, join, key, section, table, tag
@@ -31,13 +32,14 @@ _MOST_STRETCHES = 2000  # drawn of one kind; more would lie on top of each other
 def map_page(result: MapResult, report: dict[str, Any]) -> str:
     """One file that opens offline. `report` is the content of report.json."""
     return markup.page(
-        "mbga map",
+        "mbga map" if is_mapping(report) else "mbga localize",
         report["input"],
         _verdict(report),
         _figures(report),
         _map(result),
         _grid(result.grid),
         markup.warnings_section(report["warnings"]),
+        _localization(report),
         _scans(result.trajectory),
         _sensors(report),
         _imu(report),
@@ -46,12 +48,34 @@ def map_page(result: MapResult, report: dict[str, Any]) -> str:
     )
 
 
+def is_mapping(report: dict[str, Any]) -> bool:
+    """Whether the run made a map, or added to one."""
+    return not report["localization"] or report["localization"]["is_continued"]
+
+
+def headline(report: dict[str, Any]) -> str:
+    """Its verdict, as a sentence."""
+    return (verdict if is_mapping(report) else snapshot).HEADLINES[report["verdict"]]
+
+
+def _localization(report: dict[str, Any]) -> Html:
+    if not (run := report["localization"]):
+        return Html()
+    events = [(at, "found") for at in run["fixes"]] + [(at, "lost") for at in run["losses"]]
+    rows = [(f"{seconds:,.1f} s", event) for seconds, event in sorted(events)]
+    use = "continues" if run["is_continued"] else "is localized in"
+    lead = f"This run {use} " if run["fixes"] else "This run was never found in "
+    name = tag("code", report["parameters"]["map_file"])
+    return section("Saved map", tag("p", lead, name), table(("At", "The robot was"), rows))
+
+
 def _verdict(report: dict[str, Any]) -> Html:
     grade, warnings = report["verdict"], len(report["warnings"])
-    lines = report["reasons"] or ["Its scans agree with each other, and its motion is plausible."]
+    sound = "each other, and its motion is plausible" if is_mapping(report) else "the map"
+    lines = report["reasons"] or [f"Its scans agree with {sound}."]
     notes = [f"Note: {note}" for note in report["notes"]]
     notes += [f"See {counted(warnings, 'warning')} below."] * bool(warnings)
-    return markup.verdict(_STYLES[grade], HEADLINES[grade], lines + notes)
+    return markup.verdict(_STYLES[grade], headline(report), lines + notes)
 
 
 def _figures(report: dict[str, Any]) -> Html:
@@ -62,7 +86,11 @@ def _figures(report: dict[str, Any]) -> Html:
             "Recording": f"{minutes} min {seconds} s" if minutes else f"{seconds} s",
             "Path": f"{report['path_length'] or 0:,.1f} m",
             "Map points": f"{report['map_points']:,}",
-            "Loop closures": f"{len(report['loops']):,}",
+            **(
+                {"Loop closures": f"{len(report['loops']):,}"}
+                if is_mapping(report)
+                else {"Scans placed": f"{report['scans']['poses']:,}"}
+            ),
             "Median time a scan": f"{1000 * (report['timings']['scan_median'] or 0):,.1f} ms",
         }
     )

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mbga_ros.errors import ScanError
+from mbga_ros.io.file_mapper import Mapper
 from mbga_ros.io.imu_messages import imu_samples
 from mbga_ros.io.outputs.run_files import RunFacts
-from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount

@@ -20,19 +20,19 @@ from mbga_ros.io.atomic import write_atomically
 from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.io.config.extrinsics import extrinsics_text
 from mbga_ros.io.config.parameter_files import parameter_file_text
+from mbga_ros.io.maps.map_store import NAME, map_path, write_map
 from mbga_ros.io.outputs.grid_files import DESCRIPTION, IMAGE, write_grid
 from mbga_ros.io.outputs.run_report import RunFacts, run_report
-from mbga_ros.mapping.parameters import DEFINITIONS, Parameters
+from mbga_ros.mapping.parameters import DEFINITIONS, LOCALIZATION, Parameters
 from mbga_ros.mapping.records import MapResult, Trajectory
 from mbga_ros.report.map_page import map_page
 
-__all__ = ["RunFacts", "archive_earlier_run", "prepare_folder", "save_run"]
+__all__ = ["RunFacts", "archive_earlier_run", "destination", "prepare_folder", "save_run"]
 
-_MAPS = tuple(f"map.{suffix}" for suffix in DEFINITIONS["map_format"].choices)
+_CLOUDS = tuple(f"map.{suffix}" for suffix in DEFINITIONS["map_format"].choices)
+_MAPS = (NAME, *_CLOUDS, IMAGE, DESCRIPTION)
 _FILES = (
     *_MAPS,
-    IMAGE,
-    DESCRIPTION,
     "trajectory.tum",
     "extrinsics.yaml",
     "params.yaml",
@@ -40,6 +40,7 @@ _FILES = (
     "report.json",
 )
 _STAGING = ".mbga-saving-"
+_DEFAULTS = Parameters()
 
 
 def prepare_folder(folder: str | Path) -> Path:
@@ -54,17 +55,32 @@ def prepare_folder(folder: str | Path) -> Path:
     return path
 
 
-def archive_earlier_run(folder: str | Path) -> Path | None:
-    """Move the files of an earlier run to the next numbered subfolder, and return that."""
+def destination(folder: Path, result: MapResult, parameters: Parameters, is_final: bool) -> Path:
+    """Where a run is saved: aside, if it would wrongly take the place of the map it continues."""
+    if not (result.localization and result.localization.is_continued):
+        return folder
+    if not result.localization.fixes:
+        return folder / "unplaced"
+    return (
+        folder / "unfinished" if _is_input(folder / NAME, parameters) and not is_final else folder
+    )
+
+
+def archive_earlier_run(folder: str | Path, parameters: Parameters = _DEFAULTS) -> Path | None:
+    """Move the files of an earlier run to the next numbered subfolder, and return that.
+
+    A map that is in use stays where the next start will look for it.
+    """
     path = prepare_folder(folder)
-    earlier = [name for name in _FILES if (path / name).exists()]
+    earlier = [name for name in _replaced(parameters) if (path / name).exists()]
     if not earlier:
         return None
     with _writing(folder):
         archive = next(p for n in count(1) if not (p := path / f"run_{n:03}").exists())
         archive.mkdir()
         for name in earlier:
-            (path / name).rename(archive / name)
+            keep = shutil.copy2 if _is_input(path / name, parameters) else os.rename
+            keep(path / name, archive / name)
     return archive
 
 
@@ -78,10 +94,8 @@ def save_run(
     parameters = _in_effect(parameters, result)
     report = run_report(result, parameters, facts)
     with _writing(folder), _staging(path) as stage:
-        for suffix in {"pcd", parameters.map_format}:
-            write_points(stage / f"map.{suffix}", result.cloud)
-        if result.grid is not None:
-            write_grid(stage, result.grid)
+        if parameters.mode != LOCALIZATION:
+            write_maps(stage, result, parameters)
         write_atomically(stage / "trajectory.tum", _tum_text(result.trajectory))
         write_atomically(stage / "params.yaml", parameter_file_text(parameters))
         if result.sensors and max(len(result.sensors), len(parameters.topics)) > 1:
@@ -100,11 +114,34 @@ def save_run(
     return report
 
 
+def write_maps(folder: Path, result: MapResult, parameters: Parameters) -> None:
+    """The map, in each of its forms."""
+    if result.saved_map is not None:
+        write_map(folder / NAME, result.saved_map)
+    for suffix in {"pcd", parameters.map_format}:
+        write_points(folder / f"map.{suffix}", result.cloud)
+    if result.grid is not None:
+        write_grid(folder, result.grid)
+
+
+def _replaced(parameters: Parameters) -> list[str]:
+    """The files that such a run takes the place of. Localization leaves every map alone."""
+    return [name for name in _FILES if parameters.mode != LOCALIZATION or name not in _MAPS]
+
+
+def _is_input(file: Path, parameters: Parameters) -> bool:
+    try:
+        return bool(parameters.map_file) and file.samefile(map_path(parameters.map_file))
+    except OSError:
+        return False
+
+
 def _in_effect(parameters: Parameters, result: MapResult) -> Parameters:
-    """With the derived values filled in, and a path that works from any folder."""
-    if parameters.extrinsics_file:
-        path = Path(parameters.extrinsics_file).expanduser().absolute()
-        parameters = replace(parameters, extrinsics_file=str(path))
+    """With the derived values filled in, and paths that work from any folder."""
+    for name in ("extrinsics_file", "map_file"):
+        if path := getattr(parameters, name):
+            absolute: dict[str, Any] = {name: str(Path(path).expanduser().absolute())}
+            parameters = replace(parameters, **absolute)
     try:
         return replace(parameters, voxel_size=result.voxel_size, max_range=result.max_range)
     except MbgaError:  # derived from data in a strange unit; they will be derived alike again
@@ -114,7 +151,8 @@ def _in_effect(parameters: Parameters, result: MapResult) -> Parameters:
 def _written_before(folder: Path, parameters: Parameters) -> set[str]:
     """The last save's files, which would pass for this run's if they stayed; less our input."""
     try:
-        names = set(_FILES).intersection(json.loads((folder / "report.json").read_bytes())["files"])
+        written = json.loads((folder / "report.json").read_bytes())["files"]
+        names = set(_replaced(parameters)).intersection(written)
     except (OSError, ValueError, LookupError, TypeError):
         return set()
     return names - {"extrinsics.yaml"} if parameters.extrinsics_file else names

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,7 @@ def run_report(result: MapResult, parameters: Parameters, facts: RunFacts) -> di
         "skipped": dict(skipped),
         "sensors": [_sensor(sensor, facts) for sensor in result.sensors],
         "imu": _imu(result.imu, parameters.imu_topic) if result.imu else None,
+        "localization": asdict(result.localization) if result.localization else None,
         "voxel_size": _number(result.voxel_size),
         "max_range": _number(result.max_range),
         "duration": _number(np.ptp(trajectory.stamps)) if len(trajectory.stamps) else 0.0,

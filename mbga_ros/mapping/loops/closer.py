@@ -1,20 +1,21 @@
 """Closing loops: each new submap is matched with the old ones that it overlaps."""
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from mbga_ros.core.kernels import in_parallel
 from mbga_ros.core.poses import inverse, twist_scale
 from mbga_ros.mapping.loops.place_recognition import SAME, Belief, recognise
-from mbga_ros.mapping.loops.pose_graph import Edge, PoseGraph
+from mbga_ros.mapping.loops.pose_graph import PoseGraph
 from mbga_ros.mapping.loops.shapes import Shape, shape_of
 from mbga_ros.mapping.loops.verification import SubmapMatch, aligned, conflict
 from mbga_ros.mapping.maps.keyframes import images_of
 from mbga_ros.mapping.maps.lengths import ARM, OVERLAP, SUBMAP, isotropic
-from mbga_ros.mapping.maps.submap_collection import RECENT, SubmapCollection, is_redundant
-from mbga_ros.mapping.maps.submaps import Submap, translation
-from mbga_ros.mapping.maps.trajectory import Stretch
+from mbga_ros.mapping.maps.submap_collection import RECENT, Edge, SubmapCollection, is_redundant
+from mbga_ros.mapping.maps.submaps import Contents, Submap
 
 _CAPTURE = 16.0  # voxels of uncertainty within which a submap is aligned from where it is expected
 _NEIGHBOURS = 3  # old submaps that a new one is aligned with
@@ -46,10 +47,9 @@ class LoopCloser:
     def __init__(self, voxel: float, planar: bool) -> None:
         self.submaps = SubmapCollection(voxel)
         self.shapes: dict[int, Shape] = {}  # of the unmerged submaps
-        self.odometry: list[Edge] = []
-        self.matches: list[Edge] = []
         self._voxel, self._planar = voxel, planar
-        self._up: np.ndarray | None = None
+        self._up: np.ndarray | None = None  # in the odometry frame
+        self._map_up = np.eye(3)[2]
         self._inconsistency = 0.0  # of the last submap
         self._unconfirmed: list[_UnconfirmedLoop] = []
         self._optimised_at = 0
@@ -59,59 +59,95 @@ class LoopCloser:
         if submap.voxel > self._voxel:
             self._coarsen(submap.voxel)
         new = len(self.submaps.anchors)
-        self.submaps = self.submaps.extended(submap)
-        self.shapes[new] = self._shape(new, self._up)
-        up, inconsistency = self.shapes[new].up, self.shapes[new].inconsistency
+        self.shapes[new] = shape = self._shape(submap.contents, self._up)
+        # A submap that contradicts itself hides a slip which the odometry did not notice.
+        slip = _SLIP * max(self._inconsistency, shape.inconsistency) ** 2
+        self.submaps = self.submaps.extended(submap, steps, self._planar, slip)
         if new:
-            self.odometry.append(self._odometry_to(new, steps))
-            loop_edges: dict[int, Edge] = {}
-            belief = self._match_neighbours(new, self._belief(), loop_edges)
-            if self._match_by_descriptor(new, belief, loop_edges):
-                self._match_neighbours(new, self._belief(), loop_edges)
+            loop_edges = self._match(new, range(new))
             self._note_loop(new, loop_edges)
             self._merge_if_crowded(new, loop_edges)
-        self._up, self._inconsistency = up, inconsistency
+        self._up, self._inconsistency = shape.up, shape.inconsistency
         return self.submaps
 
-    def _shape(self, index: int, up: np.ndarray | None) -> Shape:
-        contents = self.submaps.contents[index]
+    def join(self, earlier: SubmapCollection, T_earlier_odom: np.ndarray) -> SubmapCollection:
+        """Go on in the frame of an earlier map, and close loops with it."""
+        own = self.submaps
+        assert self._up is not None
+        self.resume(earlier, T_earlier_odom[:3, :3] @ self._up)
+        self.append(own, T_earlier_odom @ inverse(own.correction()), len(own.poses) - 1)
+        return self.submaps
+
+    def resume(self, submaps: SubmapCollection, up: np.ndarray) -> None:
+        """Start from a finished map, in whose frame `up` is roughly up."""
+        self.submaps, self.shapes, self._voxel, self._map_up = submaps, {}, submaps.voxel, up
+
+    def append(self, other: SubmapCollection, T_own_other: np.ndarray, seed: int) -> None:
+        """Take in another map, and match its submaps with these, outward from its `seed`."""
+        count = len(self.submaps.poses)
+        self.submaps = submaps = other.after(self.submaps, T_own_other, seed)
+        if submaps.voxel != self._voxel:
+            self._voxel, self.shapes = submaps.voxel, {}
+        missing = [index for index in submaps.contents if index not in self.shapes]
+
+        def shape(job: int) -> Shape:
+            index = missing[job]
+            return self._shape(submaps.contents[index], self._map_up @ submaps.poses[index, :3, :3])
+
+        self.shapes |= zip(missing, in_parallel(shape, len(missing)), strict=True)
+        self._unconfirmed = []
+        for new in sorted(other.contents, key=lambda index: abs(index - seed)):
+            loop_edges = self._match(count + new, range(count))
+            if crowd := [old for old in self.submaps.crowd(count + new) if old in loop_edges]:
+                self._merge(crowd[0], count + new, loop_edges[crowd[0]].pose)
+        self._unconfirmed = []
+
+    def _match(self, new: int, olds: Container[int]) -> dict[int, Edge]:
+        """Find the edges between a submap and these others."""
+        loop_edges: dict[int, Edge] = {}
+        belief = self._match_neighbours(olds, self._belief(new), loop_edges)
+        if self._match_by_descriptor(olds, belief, loop_edges):
+            self._match_neighbours(olds, self._belief(new), loop_edges)
+        return loop_edges
+
+    def _shape(self, contents: Contents, up: np.ndarray | None) -> Shape:
         images = images_of(contents.keyframes, self._voxel)
         return shape_of(contents.rows, images, self._voxel, self._planar, up)
 
     def _coarsen(self, voxel: float) -> None:
         """Make the old submaps like those to come, so that the two can be matched."""
         self._voxel, poses = voxel, self.submaps.poses
-        graph, scale = PoseGraph(self.odometry + self.matches, voxel), twist_scale(ARM * voxel)
+        graph, scale = PoseGraph(self.submaps.edges, voxel), twist_scale(ARM * voxel)
 
         def is_known(old: int, new: int) -> bool:
             return bool(graph.covariances(poses, new)[old].diagonal() @ scale**2 < voxel**2)
 
         self.submaps = self.submaps.coarsened(voxel, is_known)
-        self.shapes = {old: self._shape(old, self.shapes[old].up) for old in self.submaps.contents}
+        self.shapes = {
+            old: self._shape(each, self.shapes[old].up)
+            for old, each in self.submaps.contents.items()
+        }
 
-    def _odometry_to(self, new: int, steps: np.ndarray) -> Edge:
-        first, last = self.submaps.anchors[new - 1 : new + 1]
-        start, end = self.submaps.origins[new - 1 : new + 1]
-        stretch = Stretch(steps[first : last + 1], self._voxel, self._planar)
-        # A submap that contradicts itself hides a slip which the odometry did not notice.
-        slip = _SLIP * max(self._inconsistency, self.shapes[new].inconsistency) ** 2
-        covariance = stretch.covariance(end) + isotropic(slip, self._voxel)
-        return Edge(new - 1, new, translation(end - start), covariance)
-
-    def _belief(self, overruled: bool = False) -> Belief:
+    def _belief(self, new: int, overruled: bool = False) -> Belief:
         poses = self.submaps.poses
-        covariances = PoseGraph(self.odometry + self.matches, self._voxel).covariances(
-            poses, len(poses) - 1
-        )
+        covariances = PoseGraph(self.submaps.edges, self._voxel).covariances(poses, new)
         if overruled:
             covariances = covariances * _OVERRULE**2 + isotropic(_OVERRULE_FLOOR, self._voxel)
-        return Belief(poses, covariances, self._voxel)
+        return Belief(poses, covariances, self._voxel, new)
 
-    def _match_neighbours(self, new: int, belief: Belief, loop_edges: dict[int, Edge]) -> Belief:
+    def _match_neighbours(
+        self, olds: Container[int], belief: Belief, loop_edges: dict[int, Edge]
+    ) -> Belief:
         """Align with the nearest submaps whose place is known. Returns the belief after that."""
-        known = [old for old in self.submaps.around(new, OVERLAP) if _is_known(belief, old)]
+        new = belief.new
+        near = self.submaps.around(new, OVERLAP)
+        known = [old for old in near if old in olds and _is_known(belief, old)]
         # The odometry has aligned it with the submap before; only a merge needs that again.
-        if new - 1 in known and new - 1 not in self.submaps.crowd(new):
+        if (
+            new - 1 in known
+            and new != self.submaps.inherited
+            and new - 1 not in self.submaps.crowd(new)
+        ):
             known.remove(new - 1)
         edges: list[Edge] = []
         for old in [old for old in known if old not in loop_edges][: 2 * _NEIGHBOURS]:
@@ -125,20 +161,23 @@ class LoopCloser:
                 ):
                     break
         self._accept(edges, belief, loop_edges)
-        return self._belief() if edges else belief
+        return self._belief(new) if edges else belief
 
-    def _match_by_descriptor(self, new: int, belief: Belief, loop_edges: dict[int, Edge]) -> bool:
+    def _match_by_descriptor(
+        self, olds: Container[int], belief: Belief, loop_edges: dict[int, Edge]
+    ) -> bool:
         """Search the submaps whose place is not known, and say whether a loop was closed."""
-        contradicted = self._contradicted(new, belief, loop_edges)
+        new = belief.new
+        contradicted = [old for old in self._contradicted(new, belief, loop_edges) if old in olds]
         unknown = {
             old: shape
             for old, shape in self.shapes.items()
-            if old != new
+            if old in olds
             and old not in loop_edges
             and (old in contradicted or not _is_known(belief, old))
         }
         if contradicted:
-            belief = self._belief(overruled=True)
+            belief = self._belief(new, overruled=True)
         candidate = recognise(self.shapes[new], unknown, belief)
         if candidate is None:
             return False
@@ -146,7 +185,7 @@ class LoopCloser:
         loops = [_UnconfirmedLoop(Edge(old, new, match.pose, match.covariance), evidence)]
         if belief.apart(belief.expected(old), match.pose) > SAME:
             self._unconfirmed = [
-                loop for loop in self._unconfirmed if loop.edge.new >= new - _PATIENCE
+                loop for loop in self._unconfirmed if abs(loop.edge.new - new) <= _PATIENCE
             ]
             loops += [loop for loop in self._unconfirmed if self._supports(loop, loops[0], belief)]
             proof = _PROOF_OF_REPAIR if contradicted else _PROOF
@@ -175,12 +214,12 @@ class LoopCloser:
     def _accept(self, edges: list[Edge], belief: Belief, loop_edges: dict[int, Edge]) -> None:
         if not edges:
             return
-        self.matches += edges
+        self.submaps = replace(self.submaps, edges=(*self.submaps.edges, *edges))
         poses = self.submaps.poses
-        loop_edges |= {edge.old: edge for edge in edges if edge.new == len(poses) - 1}
+        loop_edges |= {edge.old: edge for edge in edges if edge.new == belief.new}
         misfit = max(belief.apart(poses[edge.old] @ edge.pose, poses[edge.new]) for edge in edges)
         if misfit > _NEGLIGIBLE or len(poses) > self._optimised_at * (1 + 1 / _SOLVES):
-            graph = PoseGraph(self.odometry + self.matches, self._voxel, self.submaps.verticals)
+            graph = PoseGraph(self.submaps.edges, self._voxel, self.submaps.verticals)
             poses = graph.optimised(poses)
             self.submaps, self._optimised_at = replace(self.submaps, poses=poses), len(poses)
 
@@ -192,7 +231,8 @@ class LoopCloser:
             if old in loop_edges and old < new - RECENT
         ]
         if far:
-            loop = self.submaps.anchors[far[0]], self.submaps.anchors[new]
+            anchors = self.submaps.anchors
+            loop = anchors[far[0] if far[0] >= self.submaps.inherited else new], anchors[new]
             self.submaps = replace(self.submaps, loops=(*self.submaps.loops, loop))
 
     def _merge_if_crowded(self, new: int, loop_edges: dict[int, Edge]) -> None:
@@ -205,10 +245,13 @@ class LoopCloser:
             pose = inverse(self.submaps.poses[host]) @ self.submaps.poses[new]
         else:
             return
-        self.submaps = self.submaps.merged(host, new, pose)
+        self._merge(host, new, pose)
+
+    def _merge(self, host: int, new: int, T_host_new: np.ndarray) -> None:
+        self.submaps = self.submaps.merged(host, new, T_host_new)
         del self.shapes[new]
         if len(self.submaps.contents[host].rows) > _GROWN * self.shapes[host].size:
-            self.shapes[host] = self._shape(host, self.shapes[host].up)
+            self.shapes[host] = self._shape(self.submaps.contents[host], self.shapes[host].up)
 
 
 def agrees(match: SubmapMatch) -> bool:

@@ -29,16 +29,18 @@ _PLACEMENT_ERROR = 10.0  # voxels by which a placement of the plans may be off
 
 
 class Belief:
-    """Where the newest submap is thought to be, and how unsure that is beside each other submap."""
+    """Where the submap `new` is thought to be, and how unsure that is beside each other submap."""
 
-    def __init__(self, poses: np.ndarray, covariances: np.ndarray, voxel: float) -> None:
-        self.poses = poses
+    def __init__(
+        self, poses: np.ndarray, covariances: np.ndarray, voxel: float, new: int = -1
+    ) -> None:
+        self.poses, self.new, self.pose = poses, new, poses[new]
         self._scale = twist_scale(ARM * voxel) / voxel
         self._covariances = covariances * np.outer(self._scale, self._scale) + _BLUR**2 * np.eye(6)
         variances = self._covariances.diagonal(axis1=1, axis2=2)
         self.turns = GATE * np.sqrt(variances[:, :3].sum(axis=1)) / ARM  # radians
         self.shifts = GATE * np.sqrt(variances[:, 3:].sum(axis=1))  # voxels
-        self._offsets = (poses[:, :3, 3] - poses[-1, :3, 3]) / voxel
+        self._offsets = (poses[:, :3, 3] - self.pose[:3, 3]) / voxel
 
     def within_reach(self) -> list[int]:
         """The submaps that it may overlap, the nearest first."""
@@ -50,11 +52,11 @@ class Belief:
 
     def expected(self, old: int) -> np.ndarray:
         """T_old_new."""
-        return inverse(self.poses[old]) @ self.poses[-1]
+        return inverse(self.poses[old]) @ self.pose
 
     def mahalanobis(self, old: int, T_old_new: np.ndarray, error: float = 0.0) -> float:
         """The Mahalanobis distance of a pose from the expected one, in gates."""
-        miss = twist_between(self.poses[-1], self.poses[old] @ T_old_new) * self._scale
+        miss = twist_between(self.pose, self.poses[old] @ T_old_new) * self._scale
         covariance = self._covariances[old] + (error / GATE) ** 2 * np.eye(6)
         return math.sqrt(miss @ np.linalg.solve(covariance, miss)) / GATE
 
@@ -91,7 +93,7 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCand
     found = [
         (candidate, pose)
         for candidate, pose in found
-        if belief.shifts[candidate.old] > loosest / 2 or belief.apart(pose, belief.poses[-1]) > SAME
+        if belief.shifts[candidate.old] > loosest / 2 or belief.apart(pose, belief.pose) > SAME
     ]
     if not found:
         return None

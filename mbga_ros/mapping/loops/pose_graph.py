@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,7 @@ from mbga_ros.core.poses import adjoint, inverse, twist_between, twist_scale
 from mbga_ros.core.solver import System, minimise
 from mbga_ros.mapping.loops.upright import tilt_term
 from mbga_ros.mapping.maps.lengths import ARM
+from mbga_ros.mapping.maps.submap_collection import Edge
 from mbga_ros.mapping.maps.trajectory import product
 from mbga_ros.mapping.records import Vertical
 from mbga_ros.registration.terms import Term, stepped
@@ -22,15 +22,6 @@ _SETTLED = 0.02  # voxels
 # Deviations beyond which an edge's force stops growing (a smooth Huber loss). Where other edges
 # show which one slipped, that one then takes the correction.
 _YIELD = 3.0
-
-
-class Edge(NamedTuple):
-    """A measured pose between two submaps, from the odometry or from a match."""
-
-    old: int
-    new: int
-    pose: np.ndarray  # T_old_new
-    covariance: np.ndarray  # of a twist about the new submap's origin, in the old one's axes
 
 
 class PoseGraph:

@@ -42,7 +42,7 @@ def refined(closer: LoopCloser) -> Refinement:
     if len(start) < 2:
         return Refinement(start, 0.0, 0.0)
     pairs = _pairs(closer)
-    graph = PoseGraph(closer.odometry + closer.matches, voxel, closer.submaps.verticals)
+    graph = PoseGraph(closer.submaps.edges, voxel, closer.submaps.verticals)
     if not pairs:
         return Refinement(graph.optimised(start), 0.0, 0.0)
     # A submap shows other cells to each partner, so it enters once for each, and is summed after.

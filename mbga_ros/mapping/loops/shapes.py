@@ -49,16 +49,9 @@ def shape_of(
     rows: np.ndarray, images: RangeImages, voxel: float, planar: bool, up: np.ndarray | None
 ) -> Shape:
     """`up` is that of the submap before, if there is one."""
-    dims = 2 if planar else 3
-    points = rows[:, :3].astype(np.float64)
-    if planar:
-        points[:, 2] = 0
-    tree, _ = build_tree(points, np.ones(len(points)), _LEAF[dims] * voxel, LEVELS, dims)
-    cuts = [cut(tree, level, _CROWD[dims], 1.0) for level in range(LEVELS)]
-    size = int(tree.size[0])
-    tree, _ = pruned(tree, np.ones(size, bool), tree.origin, size)
-    up = _Z if planar else _up(tree, cuts[0], up)
-    upright = [_is_upright(tree, cells, up) for cells in cuts]
+    tree, cuts = tree_and_cuts(rows, voxel, planar)
+    up = _Z if planar else floor_normal(tree, cuts[0], up)
+    upright = [is_upright(tree, cells, up) for cells in cuts]
     samples = [
         taken(cells, np.concatenate([_sample(chosen), _sample(~chosen)]))
         for cells, chosen in zip(cuts, upright, strict=True)
@@ -89,6 +82,18 @@ def shape_of(
     )
 
 
+def tree_and_cuts(rows: np.ndarray, voxel: float, planar: bool) -> tuple[Tree, list[Cells]]:
+    """Of rows that begin with x y z, about one a voxel. The finest cut comes first."""
+    dims = 2 if planar else 3
+    points = rows[:, :3].astype(np.float64)
+    if planar:
+        points[:, 2] = 0
+    tree, _ = build_tree(points, np.ones(len(points)), _LEAF[dims] * voxel, LEVELS, dims)
+    cuts = [cut(tree, level, _CROWD[dims], 1.0) for level in range(LEVELS)]
+    size = int(tree.size[0])
+    return pruned(tree, np.ones(size, bool), tree.origin, size)[0], cuts
+
+
 def _sample(chosen: np.ndarray) -> np.ndarray:
     indices = np.flatnonzero(chosen)
     count = min(len(indices), _MOST_CELLS)
@@ -100,7 +105,8 @@ def taken(cells: Cells, indices: np.ndarray) -> Cells:
     return Cells(*(column[indices] for column in cells))
 
 
-def _is_upright(tree: Tree, cells: Cells, up: np.ndarray) -> np.ndarray:
+def is_upright(tree: Tree, cells: Cells, up: np.ndarray) -> np.ndarray:
+    """Which cells of a tree have mass at several heights, as a wall has and a floor has not."""
     if tree.dims == 2:
         return np.ones(len(cells.mass), bool)
     x, y, z = up
@@ -108,7 +114,7 @@ def _is_upright(tree: Tree, cells: Cells, up: np.ndarray) -> np.ndarray:
     return variance > (_UPRIGHT * tree.leaf * 2.0**cells.level) ** 2
 
 
-def _up(tree: Tree, cells: Cells, guess: np.ndarray | None) -> np.ndarray:
+def floor_normal(tree: Tree, cells: Cells, guess: np.ndarray | None) -> np.ndarray:
     """The normal of the floor. The base's z need not be it: a camera's z points ahead."""
     cells = taken(cells, _sample(np.ones(len(cells.mass), bool)))
     if guess is None:

@@ -7,14 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from mbga_ros.core.poses import transformed
-from mbga_ros.mapping.maps.cleaning import has_gone, keeps_pace
+from mbga_ros.mapping.maps.cleaning import has_gone_lately, keeps_pace
 from mbga_ros.mapping.maps.keyframes import Keyframe, images_of
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter
 from mbga_ros.mapping.maps.occupancy.patches import Patch
 from mbga_ros.mapping.maps.occupancy.tracing import Tracer
 from mbga_ros.mapping.maps.range_images import RangeImages
+from mbga_ros.mapping.maps.saved import PATH, MapGraph
 from mbga_ros.mapping.maps.submap_collection import SubmapCollection
-from mbga_ros.mapping.maps.submaps import Contents
+from mbga_ros.mapping.maps.submaps import Contents, OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import STEP, Stretch, step_of
 from mbga_ros.mapping.maps.voxels import cloud_of, fuse, rows_of
 from mbga_ros.mapping.records import Cloud, Grid, PlacedScan, Trajectory
@@ -33,12 +34,13 @@ class GlobalMapSnapshot:
     output_voxel: float
     planar: bool
     steps: np.ndarray
-    loose: list[tuple[Contents, np.ndarray]]  # not in `submaps` yet; poses in the odometry frame
+    loose: list[Submap]  # not in `submaps` yet
     pending: list[PlacedScan]
     refined: bool
     warnings: list[str]
     tracer: Tracer  # for the pending scans
     painter: GridPainter  # shared by all snapshots of the run
+    earlier: MapGraph | None = None  # the map that `submaps` has inherited, as it lay then
 
     @property
     def loops(self) -> list[tuple[float, float]]:
@@ -63,33 +65,64 @@ class GlobalMapSnapshot:
         submaps = self.submaps
         steps = {name: self.all_steps[name].copy() for name in _COLUMNS}
         poses = steps["pose"]
-        corrections = [submaps.correction(index) for index in range(len(submaps.anchors))]
-        if any((correction != corrections[0]).any() for correction in corrections):
-            for (first, start), (last, end) in pairwise(
-                zip(submaps.anchors, corrections, strict=True)
-            ):
+        own = range(submaps.inherited, len(submaps.anchors))
+        ends = [(submaps.anchors[index], submaps.correction(index)) for index in own]
+        if any((correction != np.eye(4)).any() for _, correction in ends):
+            (first, start), (last, end) = ends[0], ends[-1]
+            poses[: first + 1] = start @ poses[: first + 1]
+            for (first, start), (last, end) in pairwise(ends):
                 stretch = Stretch(self.steps[first : last + 1], submaps.voxel, self.planar)
                 poses[first : last + 1] = stretch.bent(start, end)
             poses[last + 1 :] = end @ poses[last + 1 :]
         return Trajectory(*(steps[name][steps["listed"]] for name in _COLUMNS[:-1]))
+
+    def graph(self, level: np.ndarray) -> MapGraph:
+        """All of it in finished submaps, with every run's path. `level` is T_body_base."""
+        submaps, steps = self.submaps, self.all_steps
+        rest = OpenSubmap(self.voxel, self.planar, self.tracer.successor())
+        for row, scan in enumerate(self.pending, len(self.steps)):
+            if len(scan.points):
+                rest.add(scan, row)
+        for submap in [*self.loose, *([rest.finished(steps)] if rest else [])]:
+            submaps = submaps.extended(submap, steps, self.planar)
+        if submaps.voxel < self.voxel:
+            submaps = submaps.coarsened(self.voxel, lambda old, new: False)
+        own = range(submaps.inherited, len(submaps.anchors))
+        path = np.zeros(steps["listed"].sum() if own else 0, PATH)
+        if len(path):
+            trajectory, rows = self.trajectory(), np.flatnonzero(steps["listed"])
+            path["stamp"], path["pose"] = trajectory.stamps, trajectory.poses @ level
+            path["submap"] = np.interp(rows, submaps.anchors[own.start :], own)
+        if self.earlier:
+            path = np.concatenate([self.earlier.path_at(submaps.poses), path])
+        return MapGraph(submaps, path)
 
     @cached_property
     def parts(self) -> list[tuple[Contents, np.ndarray]]:
         """All that has been mapped, in rigid parts, each with its pose in the map."""
         pending = [(Contents(rows_of(scan)), scan.pose) for scan in self.pending if not scan.parked]
         correction = self.submaps.correction()
-        loose = [(contents, correction @ pose) for contents, pose in self.loose + pending]
-        return self.submaps.parts() + loose
+        loose = [(each.contents, translation(each.origin)) for each in self.loose]
+        return self.submaps.parts() + [(each, correction @ pose) for each, pose in loose + pending]
 
     @cached_property
     def keyframes(self) -> list[Keyframe]:
-        """All, with their poses in the map."""
-        return [each.moved(pose) for contents, pose in self.parts for each in contents.keyframes]
+        """All, with their poses in the map. Those of earlier runs date from this one's start."""
+        moved = [each.moved(pose) for contents, pose in self.parts for each in contents.keyframes]
+        if not (self.earlier and len(self.steps)):
+            return moved
+        start = float(self.steps["stamp"][0])
+        return [each._replace(stamp=start) if each.run else each for each in moved]
 
     @cached_property
     def images(self) -> RangeImages:
         """What they saw, from the map's frame."""
         return images_of(self.keyframes, self.voxel)
+
+    @cached_property
+    def _images_by_run(self) -> list[RangeImages]:
+        runs = np.array([each.run for each in self.keyframes])
+        return [self.images.among(np.flatnonzero(runs == run)) for run in np.unique(runs)]
 
     def cloud(self, max_points: int | None = None) -> Cloud:
         """What has stayed, one point a voxel; or an even sample of it, at a cost to match."""
@@ -100,12 +133,13 @@ class GlobalMapSnapshot:
         rows = fuse(parts, self.resolution)
         if max_points and len(rows) > max_points:
             rows = rows[np.arange(max_points) * len(rows) // max_points]
-        rows = rows[~has_gone(self.images, rows)]
+        rows = rows[~has_gone_lately(self._images_by_run, rows)]
         return cloud_of(rows[~keeps_pace(self.images, rows, self._newest())])
 
     def _newest(self) -> np.ndarray:
         """The last keyframes of the sensor that took the very last, in order."""
         order = np.argsort([each.stamp for each in self.keyframes], kind="stable")
+        order = order[[not self.keyframes[index].run for index in order]]
         sensors = np.array([each.sensor for each in self.keyframes])[order]
         return order[sensors == sensors[-1:]][-_RECENT:]
 
@@ -119,13 +153,13 @@ class GlobalMapSnapshot:
         placed |= {each: correction @ each.pose for each in tracer.patches()}
         if not placed:
             return None
-        last = self.pending[-1].pose if self.pending else self.steps["pose"][-1]
+        last = [np.eye(4), *self.steps["pose"][-1:], *(each.pose for each in self.pending)][-1]
 
         def gone(patch: Patch) -> np.ndarray:
             if self.planar:  # its counts have every beam, and so know a chair's leg better
                 return np.zeros(len(patch.returns), bool)
             returns = transformed(placed[patch], patch.returns[:, :3])
-            return has_gone(self.images, returns.astype(np.float32))
+            return has_gone_lately(self._images_by_run, returns.astype(np.float32))
 
         patches = {each: frame @ pose for each, pose in placed.items()}
         return painter.grid(patches, (frame @ correction @ last)[:3, 3], gone)

@@ -1,5 +1,7 @@
 """Which points were not there to stay: people, vehicles, dust and stray returns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mbga_ros.core.kernels import in_parallel
@@ -11,6 +13,7 @@ _JURY = 24  # images that vote on a point, so that the cost follows the map's si
 _LINGER = 4  # a thing may have gone even if it was met so many times as often as it was passed
 _COMPANY, _COMPANY_SHARE = 12.0, 0.15  # voxels; and how much of what was passed there likely went
 _ESCORTS, _ESCORT_SHARE = 8, 0.5  # earlier images that are asked, and those that must agree
+_WITNESSES = 2  # images of a run that must have met a point, to outvote the runs before
 _SAMPLE = 15  # one point in so many is tried first
 
 
@@ -29,6 +32,21 @@ def has_gone(images: RangeImages, points: np.ndarray) -> np.ndarray:
     is_much = (went >= _COMPANY_SHARE * np.bincount(cells)) & (went > _COMPANY)  # more than a line
     gone = np.zeros(len(points), bool)
     gone[suspects] = is_sure | is_much[cells]
+    return gone
+
+
+def has_gone_lately(runs: Sequence[RangeImages], points: np.ndarray) -> np.ndarray:
+    """`has_gone`, by the last of several runs that saw each point's place: furniture moves."""
+    if len(runs) == 1:
+        return has_gone(runs[0], points)
+    gone, is_open = np.zeros(len(points), bool), np.ones(len(points), bool)
+    for images in reversed(runs):
+        viewpoints, reach = images.viewpoints[:, :2], REACH * images.voxel
+        rows = np.flatnonzero(is_open)
+        xy = points[rows, :2]
+        rows = rows[((xy > viewpoints.min(0) - reach) & (xy < viewpoints.max(0) + reach)).all(1)]
+        gone[rows] = has_gone(images, points[rows])
+        is_open[rows] = ~gone[rows] & (all_votes(images, points[rows])[:, MET] < _WITNESSES)
     return gone
 
 

@@ -28,6 +28,7 @@ class Keyframe(NamedTuple):
     pose: np.ndarray  # T_submap_keyframe
     image: RangeImage
     surfels: np.ndarray  # (N, 7) float32, bits of flat surface: centre, normal, and thickness
+    run: int = 0  # later runs have greater numbers, and the present one has 0
 
     def moved(self, pose: np.ndarray) -> "Keyframe":
         return self._replace(pose=pose @ self.pose)

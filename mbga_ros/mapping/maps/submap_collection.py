@@ -2,16 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.maps.lengths import SUBMAP
+from mbga_ros.mapping.maps.lengths import SUBMAP, isotropic
 from mbga_ros.mapping.maps.submaps import Contents, Submap, translation
+from mbga_ros.mapping.maps.trajectory import Stretch
 from mbga_ros.mapping.records import Vertical
 
 _CROWD_RADIUS = 0.7 * SUBMAP  # a second lap is always nearer than this to an anchor of the first
 RECENT = 3  # submaps; to come back to an older one is a revisit
+_FIX_ERROR = 2.0  # voxels by which one run may be off in another, before their submaps are matched
+
+
+class Edge(NamedTuple):
+    """A measured pose between two submaps, from the odometry or from a match."""
+
+    old: int
+    new: int
+    pose: np.ndarray  # T_old_new
+    covariance: np.ndarray  # of a twist about the new submap's origin, in the old one's axes
 
 
 def is_redundant(new: int, crowd: list[int]) -> bool:
@@ -30,6 +42,8 @@ class SubmapCollection:
     poses: np.ndarray = field(default_factory=lambda: np.empty((0, 4, 4)))  # T_map_submap
     loops: tuple[tuple[int, int], ...] = ()  # rows of the trajectory log
     verticals: tuple[Vertical | None, ...] = ()  # in each submap's frame
+    edges: tuple[Edge, ...] = ()
+    inherited: int = 0  # so many come from earlier runs, and have no anchor or origin in this one
 
     def correction(self, index: int = -1) -> np.ndarray:
         """T_map_odom at a submap's anchor; by default, at the newest."""
@@ -52,17 +66,63 @@ class SubmapCollection:
         """The submaps that a submap could be merged into, the nearest first."""
         return self.around(index, _CROWD_RADIUS)
 
-    def extended(self, submap: Submap) -> "SubmapCollection":
-        """With one more submap, placed by the odometry from the last."""
-        pose = self.correction() @ translation(submap.origin)
+    def extended(
+        self, submap: Submap, steps: np.ndarray, planar: bool, slip: float = 0.0
+    ) -> "SubmapCollection":
+        """With one more submap, placed from the last by the odometry's `steps`.
+
+        They may be off by `slip` voxels more than they admit.
+        """
+        pose, edges = self.correction() @ translation(submap.origin), self.edges
+        if new := len(self.anchors):
+            stretch = Stretch(steps[self.anchors[-1] : submap.anchor + 1], self.voxel, planar)
+            covariance = stretch.covariance(submap.origin) + isotropic(slip, self.voxel)
+            edges += (
+                Edge(new - 1, new, translation(submap.origin - self.origins[-1]), covariance),
+            )
         return replace(
             self,
+            edges=edges,
             contents=self.contents | {len(self.anchors): submap.contents.compressed()},
             anchors=(*self.anchors, submap.anchor),
             verticals=(*self.verticals, submap.vertical),
             origins=np.vstack([self.origins, submap.origin]),
             poses=np.concatenate([self.poses, [pose]]),
         )
+
+    def after(
+        self, earlier: "SubmapCollection", T_earlier_own: np.ndarray, seed: int
+    ) -> "SubmapCollection":
+        """Both, in the earlier one's frame. That pose is known best at the submap `seed`."""
+        voxel, count = max(self.voxel, earlier.voxel), len(earlier.poses)
+        first, second = (
+            each.coarsened(voxel, lambda old, new: False) if each.voxel < voxel else each
+            for each in (earlier, self)
+        )
+        poses = T_earlier_own @ self.poses
+        distances = np.linalg.norm(earlier.poses[:, :3, 3] - poses[seed, :3, 3], axis=1)
+        nearest = int(distances.argmin())
+        pose = inverse(earlier.poses[nearest]) @ poses[seed]
+        return SubmapCollection(
+            voxel,
+            first.contents | {count + index: each for index, each in second.contents.items()},
+            earlier.anchors + self.anchors,
+            np.vstack([earlier.origins, self.origins]),
+            np.concatenate([earlier.poses, poses]),
+            self.loops,
+            earlier.verticals + self.verticals,
+            (
+                *earlier.edges,
+                *(each._replace(old=count + each.old, new=count + each.new) for each in self.edges),
+                Edge(nearest, count + seed, pose, isotropic(_FIX_ERROR, voxel)),
+            ),
+            count + self.inherited,
+        )
+
+    def renumbered(self, shift: int) -> "SubmapCollection":
+        """See `Contents.renumbered`."""
+        contents = {index: each.renumbered(shift) for index, each in self.contents.items()}
+        return replace(self, contents=contents)
 
     def merged(self, host: int, guest: int, T_host_guest: np.ndarray) -> "SubmapCollection":
         """With the guest's contents in the host."""
@@ -87,16 +147,23 @@ class SubmapCollection:
 class Collector:
     """Keeps the submaps where the odometry put them."""
 
-    def __init__(self, voxel: float) -> None:
-        self._submaps = SubmapCollection(voxel)
+    def __init__(self, voxel: float, planar: bool) -> None:
+        self._submaps, self._planar = SubmapCollection(voxel), planar
+
+    def join(self, earlier: SubmapCollection, T_earlier_odom: np.ndarray) -> SubmapCollection:
+        """Go on in the frame of an earlier map, beside its submaps."""
+        own = self._submaps
+        pose = T_earlier_odom @ inverse(own.correction())
+        self._submaps = own.after(earlier, pose, len(own.poses) - 1)
+        return self._submaps
 
     def add(self, submap: Submap, steps: np.ndarray) -> SubmapCollection:
         if submap.voxel > self._submaps.voxel:
             self._submaps = self._submaps.coarsened(submap.voxel, lambda old, new: True)
         new = len(self._submaps.anchors)
-        submaps = self._submaps.extended(submap)
+        submaps = self._submaps.extended(submap, steps, self._planar)
         if is_redundant(new, crowd := submaps.crowd(new)):
-            shift = submap.origin - submaps.origins[crowd[0]]
-            submaps = submaps.merged(crowd[0], new, translation(shift))
+            pose = inverse(submaps.poses[crowd[0]]) @ submaps.poses[new]
+            submaps = submaps.merged(crowd[0], new, pose)
         self._submaps = submaps
         return submaps

@@ -57,6 +57,12 @@ class Contents:
         """As it is kept for good."""
         return replace(self, patches=tuple(each.compressed() for each in self.patches))
 
+    def renumbered(self, shift: int) -> "Contents":
+        """With `shift` added to the number of each run that it has evidence from."""
+        keyframes = tuple(each._replace(run=each.run + shift) for each in self.keyframes)
+        patches = tuple(replace(each, run=each.run + shift) for each in self.patches)
+        return Contents(self.rows, keyframes, patches)
+
     def coarsened(self, voxel: float) -> "Contents":
         """With one row for each of these larger voxels."""
         return replace(self, rows=fuse([(self.rows, np.eye(4))], voxel))
@@ -133,10 +139,6 @@ class OpenSubmap:
             self._last_keyframes[scan.sensor] = scan
             keyframe = keyframe_of(scan, self.voxel, self._planar)
             self._keyframes = thinned((*self._keyframes, keyframe), self.voxel)
-
-    def so_far(self) -> tuple[Contents, np.ndarray]:
-        """A copy of its contents, and their pose in the odometry frame."""
-        return self._contents(self._origin), translation(self._origin)
 
     def finished(self, steps: np.ndarray) -> Submap:
         """What it holds now, as a submap of its own."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
+from mbga_ros.mapping.localization.snapshot import LocalizedSnapshot
 from mbga_ros.mapping.snapshot import Snapshot
 from mbga_ros.ros.worker import Worker
 
@@ -11,7 +12,7 @@ from mbga_ros.ros.worker import Worker
 class Moment(NamedTuple):
     """The run at one time."""
 
-    snapshot: Snapshot
+    snapshot: Snapshot | LocalizedSnapshot
     state: tuple[int, int]  # the session's
     stamp: float  # of the newest scan
 

@@ -18,6 +18,7 @@ from mbga_ros.mapping.maps.occupancy.patches import (
     Patch,
     accumulate,
     lattice_map,
+    overlay,
 )
 from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Grid
 
@@ -140,13 +141,25 @@ class GridPainter:
             return
         box = _around(changed).clip(*self._box)
         sums = np.zeros((3, *(box[1] - box[0])[::-1]), np.uint8)
+        runs: dict[int, dict[Patch, np.ndarray]] = {}
         for each, pose in self._painted.items():
             window = _cells_of(each.bounds(pose), cell).clip(*box) - box[0]
             if (window[1] > window[0]).all():
+                runs.setdefault(each.run, {})[each] = window
+        for run, windows in sorted(runs.items()):
+            own = sums if run == min(runs) else np.zeros(sums.shape, np.uint8)
+            for each, window in windows.items():
                 counts = _cleaned(each, has_gone(each))
                 if self._factor > 1:
                     counts = pooled(counts, self._factor)
-                accumulate(counts, lattice_map(pose, cell, cell, box[0]), sums, window)
+                accumulate(
+                    counts, lattice_map(self._painted[each], cell, cell, box[0]), own, window
+                )
+            if own is not sums:
+                part = (slice(None), *_slices(_around(list(windows.values()))))
+                below = sums[part].copy()
+                overlay(below, own[part].copy())
+                sums[part] = below
         self._cells[_slices(box - self._box[0])] = _decided(sums)
 
 

@@ -14,6 +14,7 @@ HITS, PASSES, MARK = 0, 1, 2
 OVERFLOWN, DRIVEN = 1, 2  # marks: beams went over it, which clears nothing; the robot was there
 FULL = 255  # a count that gets here halves both
 ENOUGH = 2  # scans, so that one stray return shows nothing
+_PUT_THERE = 5  # hits of a later run that overrule the passes of earlier ones
 LEVEL = 0.75  # metres of height that one patch spans, each way
 
 
@@ -28,6 +29,7 @@ class Patch:
     returns: np.ndarray  # (N, 5) float32: for each hit cell a typical x y z, its row and column
     track: np.ndarray  # (K, 3) where the base was, about every metre
     up: np.ndarray
+    run: int = 0  # as a keyframe's
 
     @property
     def counts(self) -> np.ndarray:
@@ -83,6 +85,13 @@ def accumulate(
                     sums[MARK, row, column] |= mark
 
 
+def overlay(sums: np.ndarray, later: np.ndarray) -> None:
+    """Add a later run's counts, of the same cells. What it found in the way stands there now."""
+    is_blocked = later[HITS] >= np.maximum(later[PASSES], _PUT_THERE)
+    sums[PASSES][is_blocked] = sums[MARK][is_blocked] = 0
+    accumulate(later, np.eye(2, 3), sums, np.array([(0, 0), sums.shape[:0:-1]]))
+
+
 def merged(hosts: Sequence[Patch], guests: Sequence[Patch]) -> tuple[Patch, ...]:
     """Each guest is added to a host on its level, so that memory follows the area covered."""
     patches = list(hosts)
@@ -106,15 +115,20 @@ def _sum(host: Patch, guest: Patch, T_host_guest: np.ndarray) -> Patch:
     sums, shift = np.zeros((3, rows, columns), np.uint8), np.eye(4)
     shift[:2, 3] = -low * cell
     returns, tracks = [], []
+    later = sums if host.run == guest.run else np.zeros_like(sums)
+    run = max(host.run, guest.run)
     for patch, pose in ((guest, shift @ T_host_guest), (host, shift)):
         counts = patch.counts.copy()
         mapping = lattice_map(pose, cell, cell, np.zeros(2))
-        accumulate(counts, mapping, sums, np.array([(0, 0), high - low]))
+        target = later if patch.run == run else sums
+        accumulate(counts, mapping, target, np.array([(0, 0), high - low]))
         i, j = patch.returns[:, 3:].astype(np.intp).T
         centres = transformed(pose, np.column_stack([j + 0.5, i + 0.5, 0 * i]) * cell)
         cells = (centres[:, 1::-1] // cell).clip(0, (rows - 1, columns - 1))
         returns.append(np.c_[transformed(pose, patch.returns[:, :3]), cells, counts[HITS, i, j]])
         tracks.append(transformed(pose, patch.track))
+    if later is not sums:
+        overlay(sums, later)
     # Where both have a return, that of the one which hit more often stands for the cell.
     both = np.vstack(returns)
     both = both[np.argsort(-both[:, 5], kind="stable")]
@@ -122,4 +136,4 @@ def _sum(host: Patch, guest: Patch, T_host_guest: np.ndarray) -> Patch:
     track = np.vstack(tracks)
     track = track[np.unique(track.round(), axis=0, return_index=True)[1]]
     pose, shape = host.pose @ inverse(shift), (int(rows), int(columns))
-    return Patch(pose, cell, shape, sums, both.astype(np.float32), track, host.up)
+    return Patch(pose, cell, shape, sums, both.astype(np.float32), track, host.up, run)

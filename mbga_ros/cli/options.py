@@ -1,0 +1,78 @@
+"""The arguments that the commands on recordings share. It imports nothing heavy until they run."""
+
+import argparse
+import time
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from mbga_ros.core.loading import loading
+
+
+def add_recording(parser: argparse.ArgumentParser) -> None:
+    """The one input."""
+    parser.add_argument(
+        "input", metavar="INPUT", type=Path, help="a ROS 2 or ROS 1 bag, or a folder of scan files"
+    )
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """The output, the topics and the parameters."""
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", required=True, help="the folder for the results"
+    )
+    parser.add_argument(
+        "--topic",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="a PointCloud2 or LaserScan topic; repeat it for several sensors, the reference first",
+    )
+    parser.add_argument(
+        "--params", metavar="FILE", type=Path, help="a ROS parameter file, as for the node"
+    )
+    parser.add_argument(
+        "-p",
+        "--param",
+        metavar="NAME:=VALUE",
+        action="append",
+        default=[],
+        help="set one parameter, over the file; e.g. -p voxel_size:=0.5",
+    )
+
+
+def add_start(parser: argparse.ArgumentParser) -> None:
+    """The hint."""
+    parser.add_argument(
+        "--start",
+        metavar="X,Y,YAW",
+        help="roughly where in that map the recording starts, in metres and radians",
+    )
+
+
+def run_on_recording(arguments: argparse.Namespace, mode: str) -> int:
+    """Check every input before any long work, then run. `mode` goes with a map that is named."""
+    started = time.perf_counter()
+    with loading():
+        from mbga_ros.io.config.parameter_files import load_parameters
+
+    parameters = load_parameters(arguments.params, arguments.param)
+    if arguments.map:
+        parameters = replace(parameters, map_file=str(arguments.map), mode=mode)
+    if arguments.start is not None:
+        parameters = replace(parameters, initial_pose=arguments.start)
+
+    with loading():
+        from mbga_ros.cli.map_run import map_recording
+        from mbga_ros.io.file_mapper import Mapper
+        from mbga_ros.io.open_recording import open_recording
+        from mbga_ros.io.outputs.run_files import prepare_folder
+
+    imported = time.perf_counter()
+    with (
+        closing(open_recording(arguments.input, arguments.topic, parameters)) as recording,
+        closing(Mapper(recording.parameters, sensors=recording.sensors)) as mapper,
+    ):
+        folder = prepare_folder(arguments.output)
+        timings = {"imports": imported - started, "opening": time.perf_counter() - imported}
+        return map_recording(recording, mapper, str(arguments.input), folder, timings)

@@ -1,0 +1,19 @@
+"""The mapper as users get it: one that opens `map_file`, and whose results can be saved."""
+
+from mbga_ros.io.maps.map_store import save_map
+from mbga_ros.io.maps.open_map import open_map
+from mbga_ros.mapping import mapper
+from mbga_ros.mapping.maps.saved import SavedMap
+
+
+class Mapper(mapper.Mapper):
+    """Turns scans into poses and a map. Keywords override `parameters`, by the node's names.
+
+    `sensors` names the scans' sensors, the reference first; others join as they appear. With
+    `background`, loops are closed on a thread of their own, and runs no longer repeat exactly.
+    """
+
+    _writer = staticmethod(save_map)
+
+    def _read(self, map_file: str, with_graph: bool) -> SavedMap:
+        return open_map(map_file, with_graph)

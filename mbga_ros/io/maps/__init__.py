@@ -1,0 +1,1 @@
+"""Saved maps: our own file, and other programs'."""

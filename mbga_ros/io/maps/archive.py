@@ -1,0 +1,122 @@
+"""The container of map.mbga: a ZIP of one JSON manifest and .npy arrays, each with its CRC-32.
+
+Not numpy.load, which sizes an array by what its header claims.
+"""
+
+import io
+import json
+import math
+import warnings
+import zipfile
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.atomic import atomic_file
+
+MAX_BYTES = 8 << 30  # of all arrays, unpacked
+_MANIFEST, _MOST_MANIFEST_BYTES = "manifest.json", 1 << 20
+_MOST_PACKING = 1100  # deflate cannot shrink anything more
+_CHUNK = 1 << 22
+_HEADER_BYTES = 4096
+_CURE = "Copy it again, or map again"
+
+
+def damaged(why: str) -> MbgaError:
+    """The error for a file that is not as it was written."""
+    return MbgaError(f"it is cut short or damaged ({why}). {_CURE}")
+
+
+def write_archive(
+    path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray], raw: Collection[str]
+) -> None:
+    """Whole or not at all. The arrays named in `raw` would not shrink, and are not deflated."""
+    if sum(each.nbytes for each in arrays.values()) > MAX_BYTES:
+        raise MbgaError(f"the map is over the limit of {MAX_BYTES >> 30} GiB. Raise voxel_size")
+    with (
+        atomic_file(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        with archive.open(_MANIFEST, "w") as member:
+            member.write(json.dumps(manifest, indent=2).encode())
+        for name, array in arrays.items():
+            archive.compression = zipfile.ZIP_STORED if name in raw else zipfile.ZIP_DEFLATED
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(array), (1, 0), False)
+
+
+class Archive:
+    """An open file. Everything raises MbgaError."""
+
+    def __init__(self, file: io.BufferedReader) -> None:
+        size = file.seek(0, io.SEEK_END)
+        with _checked():
+            self._zip = zipfile.ZipFile(file)
+            self._unread = {each.filename: each for each in self._zip.infolist()}
+        members = self._unread.values()
+        if sum(each.compress_size for each in members) > size or any(
+            each.file_size > _MOST_PACKING * each.compress_size
+            or each.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+            for each in members
+        ):
+            raise damaged("it claims more data than it holds")
+        if sum(each.file_size for each in members) > MAX_BYTES + _MOST_MANIFEST_BYTES:
+            raise MbgaError(f"it unpacks to over the limit of {MAX_BYTES >> 30} GiB. {_CURE}")
+
+    def manifest(self) -> dict[str, Any]:
+        """Empty if it has none."""
+        member = self._unread.get(_MANIFEST)
+        if member is None or member.file_size > _MOST_MANIFEST_BYTES:
+            return {}
+        with _checked():
+            content = json.loads(self._read(_MANIFEST))
+        return content if isinstance(content, dict) else {}
+
+    def array(self, name: str, kinds: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        """Of one of numpy's `kinds` of number, and of this shape, in which None is any size."""
+        if f"{name}.npy" not in self._unread:
+            raise damaged(f"{name} is missing")
+        with _checked(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # numpy evaluates the header as a Python literal
+            data = self._read(f"{name}.npy")
+            header = io.BytesIO(data[:_HEADER_BYTES])
+            np.lib.format.read_magic(header)
+            found, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
+        is_shaped = len(found) == len(shape) and all(
+            size >= 0 and wanted in (None, size) for size, wanted in zip(found, shape, strict=True)
+        )
+        if dtype.kind not in kinds or is_fortran or not is_shaped:
+            raise damaged(f"{name} has the wrong type or shape")
+        if math.prod(found) * dtype.itemsize != len(data) - header.tell():
+            raise damaged(f"{name} claims more or less data than it holds")
+        with _checked():
+            return np.ndarray(found, dtype, data, header.tell())
+
+    def check_the_rest(self) -> None:
+        """Test the checksums of what has not been read."""
+        with _checked():
+            for name in self._unread:
+                with self._zip.open(name) as member:
+                    while member.read(_CHUNK):
+                        pass
+
+    def _read(self, name: str) -> bytearray:
+        data = bytearray()
+        with self._zip.open(self._unread.pop(name)) as member:
+            while chunk := member.read(_CHUNK):
+                data += chunk
+        return data
+
+
+@contextmanager
+def _checked() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise MbgaError("there is not enough memory to load it. Free some") from None
+    except Exception as error:  # zipfile, zlib, json and numpy raise a dozen kinds
+        raise damaged(str(error)[:80].strip() or type(error).__name__) from None

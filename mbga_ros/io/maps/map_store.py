@@ -1,0 +1,379 @@
+"""map.mbga: a saved map to and from plain tables. docs/map-file.md describes each.
+
+Every later release must open what this writes. Add arrays freely; `VERSION` goes up only when an
+older release would misread the file.
+"""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zstandard
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mbga_ros import __version__
+from mbga_ros.errors import MbgaError
+from mbga_ros.io.maps.archive import MAX_BYTES, Archive, damaged, write_archive
+from mbga_ros.io.text import naming
+from mbga_ros.mapping.maps.keyframes import Keyframe
+from mbga_ros.mapping.maps.occupancy.grid import MOST_CELLS
+from mbga_ros.mapping.maps.occupancy.patches import Patch
+from mbga_ros.mapping.maps.range_images import RangeImage
+from mbga_ros.mapping.maps.saved import PATH, MapGraph, SavedMap
+from mbga_ros.mapping.maps.submap_collection import Edge, SubmapCollection
+from mbga_ros.mapping.maps.submaps import Contents
+from mbga_ros.mapping.maps.voxels import INTENSITY, WEIGHT, WIDEST
+from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Cloud, Grid, Vertical
+
+NAME, SUFFIX = "map.mbga", ".mbga"
+FORMAT, VERSION = "mbga map", 1
+
+_STEPS_A_VOXEL = 64  # of a submap's stored coordinates
+_IMAGE_ROWS, _IMAGE_COLUMNS = 64, 180
+_FARTHEST = 1e7  # metres
+_LENGTHS = 1e-4, 1e3  # metres: of a voxel, or a cell
+_ROUNDING = 1e-6
+_MOST_RUNS = 1_000_000
+_RAW = {"cloud/points", "points/xyz", "counts/zstd"}
+_POSE = (4, 4)
+# For each table, its columns: the type that is written, and the shape of a row.
+_TABLES: dict[str, dict[str, tuple[str, tuple[Any, ...]]]] = {
+    "submaps": {"pose": ("f8", _POSE), "up": ("f8", (4,)), "points": ("i8", ())},
+    "points": {"xyz": ("i", (3,)), "weight": ("u2", ()), "attributes": ("f4", (None,))},
+    "edges": {"ends": ("i4", (2,)), "pose": ("f8", _POSE), "covariance": ("f8", (6, 6))},
+    "path": {"stamp": ("f8", ()), "pose": ("f8", _POSE), "submap": ("f8", ()), "run": ("i4", ())},
+    "keyframes": {
+        "submap": ("i4", ()),
+        "run": ("i4", ()),
+        "stamp": ("f8", ()),
+        "sensor": ("i4", ()),
+        "pose": ("f8", _POSE),
+        "unit": ("f8", ()),
+        "first_row": ("i4", ()),
+        "images": ("i8", ()),
+        "surfels": ("i8", ()),
+    },
+    "images": {"ranges": ("u2", (_IMAGE_COLUMNS,)), "beams": ("u2", (_IMAGE_COLUMNS,))},
+    "surfels": {"values": ("f4", (7,))},
+    "patches": {
+        "submap": ("i4", ()),
+        "run": ("i4", ()),
+        "pose": ("f8", _POSE),
+        "up": ("f8", (3,)),
+        "shape": ("i4", (2,)),
+        "counts": ("i8", ()),
+        "returns": ("i8", ()),
+        "tracks": ("i8", ()),
+    },
+    "counts": {"zstd": ("u1", ())},
+    "returns": {"values": ("f4", (5,))},
+    "tracks": {"xyz": ("f8", (3,))},
+}
+_MAY_BE_NAN = {"points/attributes"}
+
+Table = dict[str, np.ndarray]
+
+
+def map_path(path: str | os.PathLike[str]) -> Path:
+    """The file that a path to a map stands for: a folder's is its map.mbga."""
+    path = Path(path).expanduser()
+    return path / NAME if os.path.isdir(path) else path
+
+
+def save_map(path: str | os.PathLike[str], saved: SavedMap) -> None:
+    """Write a file that ends in .mbga, or map.mbga in a folder, making folders as needed."""
+    file = map_path(path)
+    if file.suffix.lower() != SUFFIX:
+        file = file / NAME
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise MbgaError(f"cannot write {file}: {error.strerror}. Choose another place") from None
+    write_map(file, saved)
+
+
+def write_map(path: Path, saved: SavedMap) -> None:
+    """Whole or not at all. The same map gives the same bytes."""
+    graph, cloud, grid = saved.graph, saved.cloud, saved.grid
+    assert graph is not None
+    graph = graph.renumbered(-int(graph.path["run"].min()))
+    keyframes = [k for each in graph.submaps.contents.values() for k in each.keyframes]
+    sensors = sorted({each.sensor for each in keyframes})
+    extras = [name for name in ("intensity", "colour") if getattr(cloud, name) is not None]
+    arrays = {f"cloud/{name}": getattr(cloud, name) for name in ("points", *extras)}
+    if grid is not None:
+        arrays["grid/cells"] = grid.cells
+    for table, columns in _tables_of(graph, sensors).items():
+        for column, (dtype, shape) in _TABLES[table].items():
+            array = np.asarray(columns[column], None if dtype == "i" else dtype)
+            arrays[f"{table}/{column}"] = array if None in shape else array.reshape(-1, *shape)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"mbga {__version__}",
+        "planar": bool(saved.planar),
+        "cloud": {"voxel": float(saved.voxel), "attributes": extras},
+        "grid": grid and {"resolution": grid.resolution, "origin": grid.origin},
+        "graph": {
+            "frame": saved.frame.tolist(),
+            "voxel": float(graph.submaps.voxel),
+            "step": graph.submaps.voxel / _STEPS_A_VOXEL,
+            "cell": graph.cell,
+            "sensors": sensors,
+        },
+    }
+    write_archive(path, manifest, arrays, _RAW)
+
+
+def read_map(path: Path, with_graph: bool = True) -> SavedMap:
+    """Every checksum is tested, whether the graph is wanted or not. Raises MbgaError."""
+    with naming(path), path.open("rb") as file:
+        archive = Archive(file)
+        manifest = archive.manifest()
+        if manifest.get("format") != FORMAT:
+            raise MbgaError(f"it is not a map of ours, or is damaged. Name a {NAME}")
+        if (version := manifest.get("version")) != VERSION:
+            if not isinstance(version, int) or version < VERSION:
+                raise damaged("it has no valid version")
+            raise MbgaError(
+                f"its format is version {version}, and mbga {__version__} reads up to {VERSION}. "
+                "Upgrade mbga_ros"
+            )
+        try:
+            with np.errstate(all="ignore"):
+                saved = _saved_map(archive, manifest, with_graph)
+        except MbgaError:
+            raise
+        except (LookupError, TypeError, ValueError, OverflowError, zstandard.ZstdError):
+            raise damaged("its manifest and its tables do not fit together") from None
+        archive.check_the_rest()
+    return saved
+
+
+def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]:
+    submaps = graph.submaps
+    parts = sorted(submaps.contents.items())
+    keyframes = [(index, each) for index, part in parts for each in part.keyframes]
+    patches = [(index, each.compressed()) for index, part in parts for each in part.patches]
+    sizes = np.zeros(len(submaps.poses), int)
+    sizes[[index for index, _ in parts]] = [len(part.rows) for _, part in parts]
+
+    def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.ravel(each) for each in arrays] or [np.empty(0)])
+
+    def common(items: Sequence[tuple[int, Any]], *names: str) -> dict[str, Any]:
+        columns = {name: [getattr(each, name) for _, each in items] for name in names}
+        return columns | {"submap": [index for index, _ in items]}
+
+    return {
+        "submaps": {
+            "pose": submaps.poses,
+            "up": [(*each.up, each.sigma) if each else (0,) * 4 for each in submaps.verticals],
+            "points": sizes,
+        },
+        "points": _points_of([part.rows for _, part in parts], submaps.voxel / _STEPS_A_VOXEL),
+        "edges": {
+            "ends": [each[:2] for each in submaps.edges],
+            "pose": [each.pose for each in submaps.edges],
+            "covariance": [each.covariance for each in submaps.edges],
+        },
+        "path": {name: graph.path[name] for name in _TABLES["path"]},
+        "keyframes": common(keyframes, "run", "stamp", "pose")
+        | {
+            "sensor": [sensors.index(each.sensor) for _, each in keyframes],
+            "unit": [each.image.unit for _, each in keyframes],
+            "first_row": [each.image.first_row for _, each in keyframes],
+            "images": [len(each.image.ranges) for _, each in keyframes],
+            "surfels": [len(each.surfels) for _, each in keyframes],
+        },
+        "images": {
+            "ranges": joined(each.image.ranges for _, each in keyframes),
+            "beams": joined(each.image.beams for _, each in keyframes),
+        },
+        "surfels": {"values": joined(each.surfels for _, each in keyframes)},
+        "patches": common(patches, "run", "pose", "up", "shape")
+        | {
+            "counts": [len(each.stored) for _, each in patches],
+            "returns": [len(each.returns) for _, each in patches],
+            "tracks": [len(each.track) for _, each in patches],
+        },
+        "counts": {"zstd": joined(np.frombuffer(each.stored, np.uint8) for _, each in patches)},
+        "returns": {"values": joined(each.returns for _, each in patches)},
+        "tracks": {"xyz": joined(each.track for _, each in patches)},
+    }
+
+
+def _points_of(parts: list[np.ndarray], step: float) -> Table:
+    count, width = sum(map(len, parts)), max(each.shape[1] for each in parts)
+    farthest = max(float(np.abs(each[:, :3]).max(initial=0)) for each in parts)
+    xyz = np.empty((count, 3), np.int16 if farthest / step < 2**15 - 1 else np.int32)
+    weight = np.empty(count, np.uint16)
+    attributes, first = np.full((count, width - INTENSITY), np.nan, np.float32), 0
+    for rows in parts:
+        own = slice(first, first := first + len(rows))
+        xyz[own], weight[own] = np.round(rows[:, :3] / step), rows[:, WEIGHT].clip(1, 2**16 - 1)
+        attributes[own, : rows.shape[1] - INTENSITY] = rows[:, INTENSITY:]
+    return {"xyz": xyz, "weight": weight, "attributes": attributes}
+
+
+def _saved_map(archive: Archive, manifest: dict[str, Any], with_graph: bool) -> SavedMap:
+    points = _typed(archive.array("cloud/points", "f", (None, 3)), "f4")
+    _require(len(points) and max(-points.min(), points.max()) < _FARTHEST, "its cloud")
+    extras = {
+        name: _typed(archive.array(f"cloud/{name}", dtype[0], (len(points), *shape)), dtype)
+        for name, dtype, shape in (("intensity", "f4", ()), ("colour", "u1", (3,)))
+        if name in manifest["cloud"]["attributes"]
+    }
+    grid, planar = None, manifest["planar"]
+    _require(isinstance(planar, bool), "its manifest")
+    if manifest["grid"] is not None:
+        cells = _typed(archive.array("grid/cells", "i", (None, None)), "i1")
+        x, y = map(float, manifest["grid"]["origin"])
+        is_trinary = ((cells == UNKNOWN) | (cells == FREE) | (cells == OCCUPIED)).all()
+        _require(
+            0 < cells.size <= MOST_CELLS and is_trinary and math.hypot(x, y) < _FARTHEST, "its grid"
+        )
+        grid = Grid(cells, _length(manifest["grid"]["resolution"]), (x, y))
+    frame = np.array(manifest["graph"]["frame"], float).reshape(_POSE)
+    _require(_are_poses(frame[None]), "its frame")
+    graph = _graph(archive, manifest["graph"], planar) if with_graph else None
+    voxel = _length(manifest["cloud"]["voxel"])
+    return SavedMap(Cloud(points, **extras), grid, voxel, planar, frame, graph)
+
+
+def _graph(archive: Archive, facts: dict[str, Any], planar: bool) -> MapGraph:
+    tables = {name: _table(archive, name) for name in _TABLES}
+    submaps, points, edges = tables["submaps"], tables["points"], tables["edges"]
+    count, voxel, step = len(submaps["pose"]), _length(facts["voxel"]), float(facts["step"])
+    _require(0 < step <= voxel and points["weight"].all(), "its points")
+    _require(
+        INTENSITY + points["attributes"].shape[1] in (INTENSITY, INTENSITY + 1, WIDEST),
+        "its points",
+    )
+    for name in ("keyframes", "patches", "path"):
+        owners, runs = tables[name]["submap"], tables[name]["run"]
+        _require((owners >= 0) & (owners <= count - 1) & (runs >= 0) & (runs < _MOST_RUNS), name)
+    keyframes = _by_submap(tables["keyframes"], _keyframes(tables, facts["sensors"], planar))
+    patches = _by_submap(tables["patches"], _patches(tables, facts["cell"]))
+    contents = {}
+    for index, own in enumerate(_slices(submaps["points"], points["xyz"])):
+        if own.stop > own.start:
+            columns = points["xyz"][own] * step, points["weight"][own], points["attributes"][own]
+            rows = np.column_stack(columns).astype(np.float32)
+            _require(np.abs(rows[:, :3]).max() < _FARTHEST, "its points")
+            contents[index] = Contents(rows, keyframes.get(index, ()), patches.get(index, ()))
+    _require(contents and contents.keys() == keyframes.keys() >= patches.keys(), "its submaps")
+
+    old, new = edges["ends"].T
+    links = sparse.coo_matrix((np.ones(len(old)), (old, new)), (count, count))
+    _require((old < new).all() and connected_components(links, False)[0] == 1, "its pose graph")
+    np.linalg.cholesky(edges["covariance"] * (1 + _ROUNDING * np.eye(6)))
+    ups, sigmas = submaps["up"][:, :3], submaps["up"][:, 3]
+    _require((sigmas == 0) | ((sigmas > 0) & (abs(np.linalg.norm(ups, axis=1) - 1) < 1e-3)), "up")
+    path = np.zeros(len(tables["path"]["stamp"]), PATH)
+    _require(len(path), "its path")
+    for name, column in tables["path"].items():
+        path[name] = column
+    collection = SubmapCollection(
+        voxel,
+        contents,
+        (0,) * count,
+        np.zeros((count, 3)),
+        submaps["pose"],
+        verticals=tuple(
+            Vertical(up, sigma, True) if sigma else None
+            for up, sigma in zip(ups, sigmas.tolist(), strict=True)
+        ),
+        edges=tuple(map(Edge, old.tolist(), new.tolist(), edges["pose"], edges["covariance"])),
+        inherited=count,
+    )
+    return MapGraph(collection, path)
+
+
+def _keyframes(tables: dict[str, Table], sensors: list[str], planar: bool) -> Iterator[Keyframe]:
+    own, images, surfels = tables["keyframes"], tables["images"], tables["surfels"]["values"]
+    first_rows = own["first_row"].astype(np.int64)
+    is_whole = (first_rows >= 0) & (own["images"] > 0) & (first_rows + own["images"] <= _IMAGE_ROWS)
+    _require(is_whole & (own["unit"] > 0) & (own["sensor"] >= 0), "keyframes")
+    parts = zip(
+        _slices(own["images"], images["ranges"]), _slices(own["surfels"], surfels), strict=True
+    )
+    for k, (rows, its) in enumerate(parts):
+        ranges, beams = images["ranges"][rows], images["beams"][rows]
+        image = RangeImage(ranges, beams, int(first_rows[k]), float(own["unit"][k]), planar)
+        stamp, sensor = float(own["stamp"][k]), str(sensors[own["sensor"][k]])
+        yield Keyframe(stamp, sensor, own["pose"][k], image, surfels[its], int(own["run"][k]))
+
+
+def _patches(tables: dict[str, Table], cell: float) -> Iterator[Patch]:
+    own = tables["patches"]
+    sizes = 3 * own["shape"].prod(axis=1, dtype=float)
+    _require((own["shape"] > 0).all() and own["tracks"].all(), "patches")
+    _require(sizes.max(initial=0) <= 12 * MOST_CELLS and sizes.sum() <= 4 * MAX_BYTES, "patches")
+    columns = {"counts": "zstd", "returns": "values", "tracks": "xyz"}
+    parts = [
+        [tables[name][column][rows] for rows in _slices(own[name], tables[name][column])]
+        for name, column in columns.items()
+    ]
+    for k, (counts, returns, track) in enumerate(zip(*parts, strict=True)):
+        shape, stored = tuple(own["shape"][k].tolist()), counts.tobytes()
+        _require(zstandard.frame_content_size(stored) == sizes[k], "patches")
+        _require(len(zstandard.decompress(stored)) == sizes[k], "patches")
+        _require((returns[:, 3:] >= 0) & (returns[:, 3:] < shape), "patches")
+        pose, up, run = own["pose"][k], own["up"][k], int(own["run"][k])
+        yield Patch(pose, _length(cell), shape, stored, returns, track, up, run)
+
+
+def _table(archive: Archive, name: str) -> Table:
+    table, rows = {}, None
+    for column, (dtype, shape) in _TABLES[name].items():
+        array = archive.array(f"{name}/{column}", dtype[0], (rows, *shape))
+        table[column], rows = array if dtype == "i" else _typed(array, dtype), len(array)
+        if dtype[0] == "f" and column != "stamp" and f"{name}/{column}" not in _MAY_BE_NAN:
+            _require(np.abs(table[column]) < _FARTHEST**2, name)
+    _require(np.isfinite(table.get("stamp", 0)).all(), name)
+    _require("pose" not in table or _are_poses(table["pose"]), name)
+    return table
+
+
+def _slices(counts: np.ndarray, rows: np.ndarray) -> list[slice]:
+    """The rows of another table that each row owns."""
+    ends = np.cumsum(counts).tolist()
+    is_fair = ((counts >= 0) & (counts <= len(rows))).all() and counts.sum() == len(rows)
+    _require(is_fair, "a count of rows")
+    return list(map(slice, [0, *ends], ends))
+
+
+def _by_submap(table: Table, items: Iterator[Any]) -> dict[int, tuple]:
+    groups: dict[int, list] = {}
+    for item, submap in zip(items, table["submap"].tolist(), strict=True):
+        groups.setdefault(submap, []).append(item)
+    return {submap: tuple(group) for submap, group in groups.items()}
+
+
+def _typed(array: np.ndarray, dtype: str) -> np.ndarray:
+    return np.require(array, dtype, ("C", "A", "W"))
+
+
+def _are_poses(poses: np.ndarray) -> bool:
+    turns = poses[:, :3, :3]
+    is_rigid = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)) < 1e-4
+    is_near = np.abs(poses[:, :3, 3]) < _FARTHEST
+    is_affine = np.abs(poses[:, 3] - (0, 0, 0, 1)) < 1e-6
+    return bool(
+        is_rigid.all() and is_near.all() and is_affine.all() and (np.linalg.det(turns) > 0).all()
+    )
+
+
+def _length(value: Any) -> float:
+    _require(_LENGTHS[0] <= float(value) <= _LENGTHS[1], "a length in its manifest")
+    return float(value)
+
+
+def _require(holds: Any, what: str) -> None:
+    if not (holds.all() if isinstance(holds, np.ndarray) else holds):
+        raise damaged(f"something is impossible in {what}")

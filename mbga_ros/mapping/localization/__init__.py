@@ -1,0 +1,1 @@
+"""Finding a run in a saved map, and following it there."""
