@@ -59,6 +59,14 @@
     # An earlier run's extrinsics.yaml, whose mounts are used instead of those in TF.
     extrinsics_file: ""
 
+    # --- A saved map
+    # A map.mbga or its folder. For localization also a Nav2 map.yaml, or a PCD, PLY or LAS cloud.
+    map_file: ""
+    # With map_file: "mapping" continues it, and "localization" leaves it unchanged.
+    mode: "mapping"
+    # [x, y, yaw] in that map, as a hint. Empty: the whole map is searched.
+    initial_pose: ""
+
     # --- Saving
     # Where the node saves its files; empty, it saves nothing. `mbga map` takes -o instead.
     output_dir: ""

@@ -24,7 +24,12 @@ ARGUMENTS = {
     "use_sim_time": "true: follow /clock. Unset: as the including launch file has it",
     "rviz": "true: open RViz",
 }
-NAV2_ARGUMENTS = ARGUMENTS | {"autostart": "false: wait for a lifecycle manager"}
+NAV2_ARGUMENTS = ARGUMENTS | {
+    "autostart": "false: wait for a lifecycle manager",
+    "map_file": "A saved map: a map.mbga or its folder, or for localization a map.yaml or a cloud",
+    "mode": "With map_file: mapping continues it, localization leaves it unchanged",
+    "initial_pose": "x,y,yaw in that map, as a hint",
+}
 # Nav2's names. Its launch files keep TF inside the namespace too.
 _NAV2_GRID, _NAV2_SCAN = "map", "scan"
 _NAV2_TF = [("/tf", "tf"), ("/tf_static", "tf_static")]
@@ -49,6 +54,8 @@ def node_parameters(
     for name in _LISTS:
         if name in parameters:
             parameters[name] = ",".join(_topics(parameters, name))
+    if isinstance(parameters.get("initial_pose"), list):
+        parameters["initial_pose"] = ",".join(map(str, parameters["initial_pose"]))
     if clock := parameters.pop("use_sim_time", ""):
         parameters["use_sim_time"] = _is_true("use_sim_time", clock)
     return parameters

@@ -8,9 +8,11 @@ from sensor_msgs.msg import LaserScan, PointCloud2
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.config.extrinsics import read_extrinsics
+from mbga_ros.io.maps.open_map import open_map
 from mbga_ros.io.outputs.run_files import prepare_folder
-from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.parameters import MAPPING, Parameters
 from mbga_ros.mapping.warm_up import warm_up
+from mbga_ros.ros.inputs.hints import Hints
 from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.sensor_input import SensorInput
@@ -50,17 +52,25 @@ class MbgaNode(ManagedNode):
         self._settings = Settings(self)
         parameters = self._settings.current
         mounts = read_extrinsics(parameters.extrinsics_file)
+        saved = None
+        if parameters.map_file:
+            saved = open_map(parameters.map_file, with_graph=parameters.mode == MAPPING)
         self._inputs = self._make_inputs(parameters)
         self._odometry = OdometryInput(self, parameters.odom_topic)
         self._imu = ImuInput(self, parameters.imu_topic)
-        warm_up(with_imu=bool(self._imu.topic))
+        warm_up(with_imu=bool(self._imu.topic), with_map=saved is not None)
 
         tree = TfTree(self, will_send=parameters.publish_tf)
         tf = TfOutput(tree, self._settings)
         self._saver = Saver(self._settings)
-        session = Session(parameters, mounts, self._inputs, self._odometry, self._imu, tree)
+        session = Session(parameters, mounts, self._inputs, self._odometry, self._imu, tree, saved)
         self._worker = worker = Worker(
-            self._settings, session, self._inputs, tree, PoseOutput(self, tf), self._saver
+            self._settings,
+            session,
+            self._inputs,
+            tree,
+            PoseOutput(self, tf, parameters.map_frame),
+            self._saver,
         )
         self._maps = MapOutput(self, worker, parameters.map_frame)
         self._grid = GridOutput(self, worker, parameters)
@@ -77,6 +87,7 @@ class MbgaNode(ManagedNode):
             self._grid,
         )
         Services(self, worker, self._inputs)
+        Hints(self, worker, parameters)
 
         # On the steady clock, so that the node stays alert while a bag is paused.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
@@ -133,7 +144,7 @@ class MbgaNode(ManagedNode):
         is_saving = bool(self._settings.current.output_dir) and worker.session.poses > 0
         try:
             if is_saving:
-                worker.save()
+                self._saver.save(worker.session, is_final=not worker.failure)
             worker.session.mapper.close()
         except Exception as error:
             worker.fail(error)

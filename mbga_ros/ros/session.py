@@ -1,5 +1,6 @@
 """One run of the node, from a start or a reset to the next: a mapper and its frames."""
 
+import logging
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -8,11 +9,12 @@ from pathlib import Path
 from mbga_ros.errors import ScanError
 from mbga_ros.io.file_mapper import Mapper
 from mbga_ros.io.imu_messages import imu_samples
-from mbga_ros.io.outputs.run_files import RunFacts
-from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.io.outputs.run_files import RunFacts, last_pose
+from mbga_ros.mapping.maps.saved import SavedMap
+from mbga_ros.mapping.parameters import LOCALIZATION, Parameters
 from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
 from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
-from mbga_ros.mapping.records import Estimate, ImuSummary, SensorSummary
+from mbga_ros.mapping.records import LOCALIZED, Estimate, ImuSummary, SensorSummary
 from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.inbox import Arrival
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
@@ -28,6 +30,21 @@ _LAGS_REMEMBERED = 200
 _IMU_SUMMARY_POSES = 5  # /diagnostics needs it once a second
 
 
+_log = logging.getLogger(__name__)
+
+
+class _Mapper(Mapper):
+    """Every run of a node starts from the map that was loaded with it."""
+
+    def __init__(self, parameters: Parameters, topics: list[str], saved: SavedMap | None) -> None:
+        self._loaded = saved
+        super().__init__(parameters, sensors=topics, background=True)
+
+    def _read(self, map_file: str, with_graph: bool) -> SavedMap:
+        assert self._loaded
+        return self._loaded
+
+
 class Session:
     """The worker's. Other threads may read its attributes."""
 
@@ -39,12 +56,18 @@ class Session:
         odometry: OdometryInput,
         imu: ImuInput,
         tree: TfTree,
+        saved: SavedMap | None,
     ) -> None:
         topics = [each.topic for each in inputs]
         self.frames = FrameResolver(
             tree.source, parameters, mounts, topics, odometry.topic, live=True
         )
-        self.mapper = Mapper(parameters, sensors=topics, background=True)
+        self.mapper = _Mapper(parameters, topics, saved)
+        if saved and not parameters.initial_pose and (pose := last_pose(parameters.output_dir)):
+            _log.info("The last pose in output_dir is the hint: x %.2f, y %.2f, yaw %.2f.", *pose)
+            self.mapper.hint(*pose)
+        self.has_saved_map = saved is not None
+        self.has_fix = False  # it has been found in the saved map
         self.rewind = Rewind()
         self.number = 1
         self.poses = 0
@@ -53,7 +76,7 @@ class Session:
         self.imu: ImuSummary | None = None
         self.folders: set[Path] = set()  # where it has saved; the saver's to change
         self._parameters, self._mounts, self._inputs, self._tree = parameters, mounts, inputs, tree
-        self._odometry, self._imu = odometry, imu
+        self._odometry, self._imu, self._saved = odometry, imu, saved
         self._lags: deque[float] = deque(maxlen=_LAGS_REMEMBERED)
         # TF that is always late is waited for; TF that has stalled must not hold poses up.
         self._patience = _TF_LAG
@@ -62,7 +85,13 @@ class Session:
     def successor(self) -> "Session":
         """A new, empty run with the same settings."""
         successor = Session(
-            self._parameters, self._mounts, self._inputs, self._odometry, self._imu, self._tree
+            self._parameters,
+            self._mounts,
+            self._inputs,
+            self._odometry,
+            self._imu,
+            self._tree,
+            self._saved,
         )
         successor.number = self.number + 1
         successor.frames.wheels.trusts_tf = self.frames.wheels.trusts_tf
@@ -70,8 +99,23 @@ class Session:
 
     @property
     def state(self) -> tuple[int, int]:
-        """Changes whenever the map does."""
+        """Changes with each pose."""
         return self.number, self.poses
+
+    @property
+    def is_localizing(self) -> bool:
+        """Whether its map is fixed."""
+        return self._parameters.mode == LOCALIZATION
+
+    @property
+    def shows_saved_map(self) -> bool:
+        """Whether its map is still just the one that was loaded."""
+        return self.has_saved_map and (self.is_localizing or not self.has_fix)
+
+    @property
+    def map_state(self) -> tuple[int, int]:
+        """Changes whenever the map does."""
+        return (self.number, -1) if self.shows_saved_map else self.state
 
     def note_lag(self, arrival: Arrival) -> None:
         """Note how far the wheels trail a scan as it arrives. The executor calls this."""
@@ -110,6 +154,7 @@ class Session:
                 self.frames.base = self._parameters.base_frame
             raise
         self.rewind.accept(arrival)
+        self.has_fix |= self.newest.localization == LOCALIZED
         self.poses += 1
         self.sensors = self.mapper.sensors()
         if self.imu is None or self.poses % _IMU_SUMMARY_POSES == 0:

@@ -40,6 +40,7 @@ _FILES = (
     "report.json",
 )
 _STAGING = ".mbga-saving-"
+_LONGEST_LINE = 1000
 _DEFAULTS = Parameters()
 
 
@@ -112,6 +113,19 @@ def save_run(
         for name in stale.difference(report["files"]):
             (path / name).unlink(missing_ok=True)
     return report
+
+
+def last_pose(folder: str) -> tuple[float, float, float] | None:
+    """x, y and yaw at the end of the trajectory that was saved there, if there is one."""
+    try:
+        with (Path(folder).expanduser() / "trajectory.tum").open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _LONGEST_LINE, 0))
+            _, x, y, _, *quaternion = map(float, file.read().strip().splitlines()[-1].split())
+        turn = Rotation.from_quat(quaternion).as_matrix()
+        pose = DEFINITIONS["initial_pose"].parse((x, y, np.arctan2(turn[1, 0], turn[0, 0])))
+    except (OSError, ValueError, IndexError):
+        return None
+    return pose if folder else None
 
 
 def write_maps(folder: Path, result: MapResult, parameters: Parameters) -> None:

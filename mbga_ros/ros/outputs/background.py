@@ -14,6 +14,7 @@ class Moment(NamedTuple):
 
     snapshot: Snapshot | LocalizedSnapshot
     state: tuple[int, int]  # the session's
+    map_state: tuple[int, int]
     stamp: float  # of the newest scan
 
 
@@ -37,7 +38,7 @@ class Background:
     def _hand_over(self, work: Callable[[Moment], None]) -> None:
         session = self._worker.session
         stamp = session.newest.stamp if session.newest else 0.0
-        moment = Moment(session.mapper.snapshot(), session.state, stamp)
+        moment = Moment(session.mapper.snapshot(), session.state, session.map_state, stamp)
         self._thread.submit(work, moment).add_done_callback(self._end)
 
     def _end(self, working: "Future[None]") -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import PoseStamped, TransformStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import OccupancyGrid, Odometry, Path
 from scipy.spatial.transform import Rotation
 from std_msgs.msg import Header
@@ -44,6 +44,14 @@ def to_odometry(
     message.twist.covariance = (estimate.covariance / period**2).ravel()
     linear, angular = message.twist.twist.linear, message.twist.twist.angular
     linear.x, linear.y, linear.z, angular.x, angular.y, angular.z = estimate.twist.tolist()
+    return message
+
+
+def to_pose(header: Header, estimate: Estimate) -> PoseWithCovarianceStamped:
+    """An estimate's pose in the map, whose frame `header` names."""
+    message = PoseWithCovarianceStamped(header=header)
+    _fill(message.pose.pose.position, message.pose.pose.orientation, _rows(estimate.pose[None])[0])
+    message.pose.covariance = estimate.pose_covariance.ravel()
     return message
 
 

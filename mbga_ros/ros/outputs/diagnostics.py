@@ -9,7 +9,17 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from std_msgs.msg import Header
 
-from mbga_ros.mapping.records import BAD, CHECK, GOOD, ImuSummary
+from mbga_ros.mapping.records import (
+    BAD,
+    CHECK,
+    GOOD,
+    HINTED,
+    LOCALIZED,
+    LOST,
+    OFF_MAP,
+    SEARCHING,
+    ImuSummary,
+)
 from mbga_ros.mapping.verdict import HEADLINES
 from mbga_ros.ros.inputs.health import SHED
 from mbga_ros.ros.inputs.imu_input import ImuInput
@@ -29,6 +39,14 @@ _RECENT = 5.0  # seconds for which a dropped scan keeps the level raised
 _IMU_SILENCE = 2.0  # seconds
 _STUCK = 10.0  # seconds on one scan, far beyond the largest
 _NOT_ACTIVE = "The node is not active: it waits for a lifecycle manager"
+_DRIVE_ON = "Drive on, or give a pose on initialpose"
+_LOCALIZATION = {
+    SEARCHING: (WARN, f"Searching the map; there is no pose in it yet. {_DRIVE_ON}"),
+    HINTED: (WARN, "Searching the map; the pose is a hint that the scans have not borne out"),
+    LOCALIZED: (OK, "Localized"),
+    OFF_MAP: (WARN, "Little that the scans show is in the map, so the pose rests on odometry"),
+    LOST: (ERROR, f"The robot is lost: the scans do not fit the map. Searching. {_DRIVE_ON}"),
+}
 
 _log = logging.getLogger(__name__)
 
@@ -64,7 +82,10 @@ class Diagnostics:
         """Publish every status, and log what only a silence can show."""
         before, self._now = self._now, self._node.get_clock().now()
         self._is_clock_stopped = self._now == before and self._now.nanoseconds > 0
-        statuses = [*map(self._sensor, self._inputs), self._tracking(), self._map(), self._output()]
+        statuses = [*map(self._sensor, self._inputs), self._tracking()]
+        statuses += [self._localization()] if self._worker.session.has_saved_map else []
+        statuses += [] if self._worker.session.is_localizing else [self._map()]
+        statuses += [self._output()]
         statuses += [self._imu_status()] if self._imu.topic else []
         statuses += [self._grid()] if self._grid_output.publisher else []
         header = Header(stamp=self._now.to_msg())
@@ -182,6 +203,14 @@ class Diagnostics:
         if estimate.degenerate:
             return WARN, "Degenerate: the scans leave a direction free"
         return OK, "Tracking"
+
+    def _localization(self) -> DiagnosticStatus:
+        estimate = self._worker.session.newest
+        state = estimate.localization if estimate else SEARCHING
+        values: dict[str, object] = {"state": state}
+        if estimate and state != SEARCHING:
+            values["sigma_m"] = f"{np.sqrt(estimate.pose_covariance.diagonal()[:2].max()):.3f}"
+        return self._status("localization", _LOCALIZATION[state], values)
 
     def _map(self) -> DiagnosticStatus:
         if (verdict := self._judge.verdict) is None:

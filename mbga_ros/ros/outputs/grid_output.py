@@ -52,13 +52,15 @@ class GridOutput:
             publisher.unlatch()
             self._shown, self._seconds = (session.number, 0), [0.0, 0.0]
             self.info, self.warnings = OccupancyGrid().info, []
-        if not self._node.is_active or session.poses < _FEWEST_POSES:
+        if not self._node.is_active or (
+            session.poses < _FEWEST_POSES and not session.shows_saved_map
+        ):
             return
         has_newcomer = publisher.count_listeners()
         share = _SHARE_IF_HEARD if publisher.listeners else _SHARE_IF_UNHEARD
         period = max(_SHORTEST_PERIOD, min(self._seconds) / share)
         now = time.monotonic()
-        if has_newcomer or (self._shown != session.state and now >= self._started_at + period):
+        if has_newcomer or (self._shown != session.map_state and now >= self._started_at + period):
             self._started_at = now
             self._background.start(self._publish)
 
@@ -68,7 +70,7 @@ class GridOutput:
 
     def _publish(self, moment: Moment) -> None:
         assert self.publisher
-        if moment.state[0] != self._shown[0]:  # a new run has begun meanwhile
+        if moment.map_state[0] != self._shown[0]:  # a new run has begun meanwhile
             return
         started = time.monotonic()
         grid, self.warnings = moment.snapshot.grid_and_warnings()
@@ -77,10 +79,10 @@ class GridOutput:
                 self._said.add(warning)
                 _log.warning("%s", warning)
         if grid is None:
-            self._shown = moment.state
+            self._shown = moment.map_state
         elif self._node.is_active:
             header = Header(stamp=to_stamp(moment.stamp), frame_id=self._frame)
             if self.publisher.send(message := to_occupancy_grid(header, grid)):
-                self._shown, self.info = moment.state, message.info
+                self._shown, self.info = moment.map_state, message.info
                 self.published += 1
         self._seconds = [self._seconds[1], time.monotonic() - started]

@@ -33,6 +33,7 @@ class MapJudge:
         """Start on a new verdict if one is due."""
         session = self._worker.session
         is_stale = session.poses > 1 and self._judged[0] != session.state
+        is_stale &= not session.shows_saved_map
         if is_stale and not self._background.is_busy and time.monotonic() >= self._rest_until:
             self._background.start(self._judge)
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,10 @@ class _LatchedTopic:
     """A topic that shows the whole run, and the state of the run that it last showed."""
 
     def __init__(
-        self, node: Node, name: str, kind: type, build: Callable[[Header, Any], Any]
+        self, node: Node, name: str, kind: type, build: Callable[[Header, Any], Any], state: str
     ) -> None:
+        """`state` names the attribute of a session, and of a moment, that changes with it."""
+        self._state_of = attrgetter(state)
         self.built = 0
         self._publisher, self._build = LatchedPublisher(node, name, kind), build
         self._shown: tuple[int, int] | None = None
@@ -50,11 +53,11 @@ class _LatchedTopic:
         """Whether to build it now. Call it on the executor, while no build is under way."""
         has_newcomer = is_active and self._publisher.count_listeners()
         is_heard = is_active and self._publisher.listeners > 0
-        is_stale = self._shown != session.state
+        is_stale = self._shown != self._state_of(session)
         if is_stale and not is_heard:
             self._publisher.unlatch()
             self._shown = None
-        if not is_heard or not (session.poses or self._shown):
+        if not is_heard or not (session.poses or session.shows_saved_map or self._shown):
             return False
         return has_newcomer or (is_stale and time.monotonic() >= self._rest_until)
 
@@ -62,7 +65,7 @@ class _LatchedTopic:
         """Build and publish."""
         started = time.monotonic()
         if self._publisher.send(self._build(header, moment.snapshot)):
-            self._shown = moment.state
+            self._shown = self._state_of(moment)
             self.built += 1
         ended = time.monotonic()
         self._rest_until = ended + max(_SHORTEST_REST, _REST_FACTOR * (ended - started))
@@ -72,8 +75,8 @@ class MapOutput:
     """Keeps both topics current."""
 
     def __init__(self, node: Node, worker: Worker, map_frame: str) -> None:
-        self.map = _LatchedTopic(node, "~/map", PointCloud2, _map)
-        self.path = _LatchedTopic(node, "~/path", Path, _path)
+        self.map = _LatchedTopic(node, "~/map", PointCloud2, _map, "map_state")
+        self.path = _LatchedTopic(node, "~/path", Path, _path, "state")
         self._worker, self._frame = worker, map_frame
         self._background = Background(worker, "map")
 

@@ -1,18 +1,19 @@
-"""What is published for each scan: TF, `~/odometry` and `~/fused`."""
+"""What is published for each scan: TF, `~/odometry`, `~/pose` and `~/fused`."""
 
 import math
 import time
 
 from builtin_interfaces.msg import Time
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from mbga_ros.mapping.records import Estimate
+from mbga_ros.mapping.records import SEARCHING, Estimate
 from mbga_ros.ros.compat import to_cloud
-from mbga_ros.ros.outputs.convert import to_odometry
-from mbga_ros.ros.outputs.sending import send
+from mbga_ros.ros.outputs.convert import to_odometry, to_pose
+from mbga_ros.ros.outputs.sending import LatchedPublisher, send
 from mbga_ros.ros.outputs.tf_output import TfOutput
 from mbga_ros.ros.session import Session
 
@@ -23,8 +24,9 @@ _FUSED_PERIOD = 0.1  # seconds; while scans are queued, poses come first
 class PoseOutput:
     """Publishes on the worker's thread."""
 
-    def __init__(self, node: Node, tf: TfOutput) -> None:
-        self.tf = tf
+    def __init__(self, node: Node, tf: TfOutput, map_frame: str) -> None:
+        self.tf, self._map_frame = tf, map_frame
+        self._pose = LatchedPublisher(node, "~/pose", PoseWithCovarianceStamped)
         self._odometry = node.create_publisher(Odometry, "~/odometry", _ODOMETRY_DEPTH)
         self._fused = node.create_publisher(PointCloud2, "~/fused", _FUSED_DEPTH)
         self._fused_at = -math.inf
@@ -36,6 +38,8 @@ class PoseOutput:
         rate = sum(sensor.rate for sensor in session.sensors)
         header = Header(stamp=stamp, frame_id=frame)
         send(self._odometry, to_odometry(header, base, pose, estimate, 1 / (rate or 1.0)))
+        if estimate.localization != SEARCHING:
+            self._pose.send(to_pose(Header(stamp=stamp, frame_id=self._map_frame), estimate))
 
     def publish_fused(self, stamp: Time, session: Session, is_busy: bool) -> None:
         """Publish every sensor's newest scan, in the base frame at `stamp`, if anybody listens."""

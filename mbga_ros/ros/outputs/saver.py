@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.outputs.run_files import archive_earlier_run, prepare_folder, save_run
+from mbga_ros.io.outputs.run_files import archive_earlier_run, destination, prepare_folder, save_run
 from mbga_ros.ros.session import Session
 from mbga_ros.ros.settings import Settings
 
@@ -28,7 +28,8 @@ class Saver:
     def is_worth_saving(self, session: Session) -> bool:
         """Whether there is a folder, and something that it lacks."""
         is_new = self._saved != session.state
-        return bool(self._settings.current.output_dir) and session.poses > 0 and is_new
+        has_poses = session.has_fix if session.is_localizing else session.poses > 0
+        return bool(self._settings.current.output_dir) and has_poses and is_new
 
     def claim_interval(self, session: Session) -> bool:
         """True once each `save_interval`, if a save is worth it and none is under way."""
@@ -39,25 +40,30 @@ class Saver:
             return True
         return False
 
-    def save(self, session: Session) -> "Future[str]":
+    def save(self, session: Session, is_final: bool = False) -> "Future[str]":
         """Start saving; call it on the mapper's thread. Gives a summary, or raises MbgaError."""
         parameters, state = self._settings.current, session.state
         if not parameters.output_dir:
             return _refusal("output_dir is not set; set it, and call again")
         if not session.poses:
             return _refusal("no scan has been mapped yet, so there is nothing to save")
+        if session.is_localizing and not session.has_fix:
+            return _refusal("the robot has not been found in the map, so there is no pose to save")
         snapshot, facts = session.mapper.snapshot(), session.facts()
 
         def write() -> str:
             result = snapshot.result()
             folder = prepare_folder(parameters.output_dir).resolve()
+            folder = destination(folder, result, parameters, is_final)
             if folder not in session.folders:
-                if earlier := archive_earlier_run(folder):
+                if earlier := archive_earlier_run(folder, parameters):
                     _log.info("An earlier run's files have moved to %s.", earlier)
                 session.folders.add(folder)
             save_run(folder, result, parameters, facts)
             self._saved = state
             rows, points = len(result.trajectory.stamps), len(result.cloud.points)
+            if session.is_localizing:
+                return f"saved {rows} poses to {folder}; the map is left as it is"
             return f"saved {rows} poses and {points} points to {folder}"
 
         self._newest = self._thread.submit(self._attempt, write)

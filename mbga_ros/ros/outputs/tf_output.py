@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 from builtin_interfaces.msg import Time
 
-from mbga_ros.mapping.records import Estimate
+from mbga_ros.mapping.records import SEARCHING, Estimate
 from mbga_ros.ros.inputs.tf_tree import TfTree
 from mbga_ros.ros.outputs.convert import to_stamp, to_transform
 from mbga_ros.ros.rosout import Throttle
@@ -48,12 +48,16 @@ class TfOutput:
             self._base, self._newest = base, max(self._newest, estimate.stamp)
             if not self._settings.current.publish_tf:
                 return self._odom, estimate.odometry
+            is_in_map = estimate.localization != SEARCHING
             if self._yields():
+                if not is_in_map:
+                    return self._odom, estimate.odometry
                 self._unmatched.append(estimate)
                 self._send_correction()
                 return self._map, estimate.pose
             if is_newest:
-                self._T_map_odom = estimate.pose @ np.linalg.inv(estimate.odometry)
+                if is_in_map:
+                    self._T_map_odom = estimate.pose @ np.linalg.inv(estimate.odometry)
                 self._send_correction()
                 self._send_odometry(estimate, stamp)
             return self._odom, estimate.odometry
