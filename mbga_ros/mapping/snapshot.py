@@ -101,6 +101,7 @@ class Snapshot:
         troubles = troubles_of(trajectory)
         # Painted afresh, so that it is the same whoever has looked before.
         grid, grid_warnings = self._painted_by(GridPainter())
+        grid = grid and cropped(grid)
         of_imu = self._imu.warnings if self._imu else []
         cloud, run, saved = self.cloud(), self._global_map, None
         if len(cloud.points) and len(trajectory.stamps):
@@ -115,7 +116,7 @@ class Snapshot:
             self._global_map.loops,
             self._global_map.refined,
             troubles + self._warnings + self._global_map.warnings + grid_warnings + of_imu,
-            None if grid is None else cropped(grid),
+            grid,
             self.verdict(),
             self._imu,
             self._localization,

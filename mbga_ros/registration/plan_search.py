@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.kernels import in_parallel, kernel
@@ -50,10 +50,10 @@ def plan_of(points: np.ndarray, pixel: float) -> Plan:
         near[tuple((places + shift).clip(0, shape - 1).T)] = math.exp(
             -shift @ shift / 2 / _SHARP**2
         )
-    scores = _FULL * (near - _CLUTTER * ndimage.uniform_filter(near, round(3 * _BROAD)))
+    scores = _FULL * (near - _CLUTTER * scipy.ndimage.uniform_filter(near, round(3 * _BROAD)))
     halves = np.zeros(2 * counts, bool)
     halves[tuple(((places - _REACH - 1) // (_TILE // 2)).clip(0, 2 * counts - 1).T)] = True
-    halves = ndimage.binary_dilation(halves, np.ones((3, 3)))
+    halves = scipy.ndimage.binary_dilation(halves, np.ones((3, 3)))
     tiles = np.argwhere(halves.reshape(counts[0], 2, counts[1], 2).any(axis=(1, 3)))
     return Plan(scores.round().astype(np.int16), corner, pixel, tiles * _TILE + _REACH + 1)
 
@@ -76,7 +76,9 @@ def placements_in(plan: Plan, points: np.ndarray, least: float) -> np.ndarray:
 
     def peaks_in(tile: int) -> np.ndarray:
         scores, where = _best_of_blocks(plan.scores, offsets, *plan.tiles[tile])
-        is_peak = scores >= ndimage.maximum_filter(scores, 3, mode=("wrap", "nearest", "nearest"))
+        is_peak = scores >= scipy.ndimage.maximum_filter(
+            scores, 3, mode=("wrap", "nearest", "nearest")
+        )
         is_peak &= (scores >= least * scores.max()) & (scores > 0)
         heading, x, y = np.unravel_index(where[is_peak], (len(headings), _TILE, _TILE))
         xy = (np.column_stack([x, y]) + plan.tiles[tile] + 0.5) * plan.pixel + plan.corner

@@ -21,7 +21,7 @@ from mbga_ros.ros.launch_settings import (
 )
 
 ROOT = Path(__file__).parents[2]
-UNSET = dict.fromkeys(ARGUMENTS, "")
+UNSET = dict.fromkeys(NAV2_ARGUMENTS, "")
 
 
 def parameters(**given):

@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
@@ -128,9 +128,11 @@ class FixedMap:
         side = self.tree.leaf / 2
         bins = np.round((heights[rows] - points[owners, 2]) / side).astype(int)
         bins = bins.clip(*(int(np.median(bins)) + np.array([-1000, 1000])))
-        tally = ndimage.gaussian_filter1d(np.bincount(bins - bins.min()) * 1.0, 1, mode="constant")
+        tally = scipy.ndimage.gaussian_filter1d(
+            np.bincount(bins - bins.min()) * 1.0, 1, mode="constant"
+        )
         is_peak = tally >= np.maximum(
-            ndimage.maximum_filter1d(tally, 5), _STOREY_SHARE * tally.max()
+            scipy.ndimage.maximum_filter1d(tally, 5), _STOREY_SHARE * tally.max()
         )
         peaks = np.flatnonzero(is_peak)
         peaks = peaks[np.argsort(-tally[peaks], kind="stable")][:_MOST_STOREYS]

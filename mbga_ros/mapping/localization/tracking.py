@@ -29,7 +29,7 @@ _DRIFT = 0.01  # of the travel; it is mostly bias, so it adds up as a deviation
 # In voxels:
 _FIX_ERROR = 1.0
 _CREEP = 0.02  # from one match to the next, even at rest
-_MATCH_ERROR = 0.08  # more cells do not average a match's error below it
+_MATCH_ERROR = 0.08  # at a full fit: more cells do not average a match's error below it
 _SURPRISE = 4.0  # deviations, beyond which the odometry has slipped
 
 
@@ -84,10 +84,12 @@ class MapTracker:
                 pose, fit = far, far_fit
         if fit.on_map < _LEAST_FIT:
             return fit
-        information, covariance = self._information(posed(cells, pose), pose), self.covariance
+        information, covariance = self._information(posed(cells, pose), pose, fit), self.covariance
         miss = twist_between(expected, pose)
         surprise = miss @ np.linalg.solve(np.eye(6) + information @ covariance, information @ miss)
-        if surprise > _SURPRISE**2 and fit.on_map >= GOOD_FIT:
+        if surprise > _SURPRISE**2:
+            if fit.on_map < GOOD_FIT:  # as at the map's edge, on the far side of its walls
+                return fit
             covariance = covariance * surprise / _SURPRISE**2
         pose, self._covariance = fused(window, stamp, expected, covariance, pose, information)
         self._body, self._adrift = continuation @ window.pose(stamp), 0.0
@@ -120,11 +122,12 @@ class MapTracker:
         cells = cells._replace(level=levels.clip(0, LEVELS - 1))
         return cells, taken(cells, stands)
 
-    def _information(self, cells: Cells, pose: np.ndarray) -> np.ndarray:
+    def _information(self, cells: Cells, pose: np.ndarray, fit: Fit) -> np.ndarray:
         """What a match says: nothing along a corridor, and nowhere more than `_MATCH_ERROR`."""
         tree, voxel = self.fixed.tree, self.fixed.voxel
         residuals = associate(tree, cells, _KERNEL_SCALE * tree.leaf)
         jacobians = evidence_of(cells, residuals, pose[:3, 3].copy(), ARM * voxel).jacobians
         hessian = jacobians.T * residuals.weight @ jacobians
-        information = np.linalg.solve(np.eye(6) + hessian @ isotropic(_MATCH_ERROR, voxel), hessian)
+        least = isotropic(_MATCH_ERROR / fit.on_map**2, voxel)
+        information = np.linalg.solve(np.eye(6) + hessian @ least, hessian)
         return (information + information.T) / 2

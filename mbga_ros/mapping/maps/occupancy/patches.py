@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import zstandard
 
 from mbga_ros.core.kernels import kernel
@@ -14,7 +15,8 @@ HITS, PASSES, MARK = 0, 1, 2
 OVERFLOWN, DRIVEN = 1, 2  # marks: beams went over it, which clears nothing; the robot was there
 FULL = 255  # a count that gets here halves both
 ENOUGH = 2  # scans, so that one stray return shows nothing
-_PUT_THERE = 5  # hits of a later run that overrule the passes of earlier ones
+_OVERRULE = 5  # hits or passes of a later run that overrule what earlier ones counted
+_BESIDE = 5  # cells across: beams graze a wall, and two runs may have it a cell apart
 LEVEL = 0.75  # metres of height that one patch spans, each way
 
 
@@ -86,8 +88,12 @@ def accumulate(
 
 
 def overlay(sums: np.ndarray, later: np.ndarray) -> None:
-    """Add a later run's counts, of the same cells. What it found in the way stands there now."""
-    is_blocked = later[HITS] >= np.maximum(later[PASSES], _PUT_THERE)
+    """Add a later run's counts, of the same cells. Where it is sure, it decides."""
+    is_clear = (later[PASSES] >= _OVERRULE) & ~scipy.ndimage.maximum_filter(
+        later[HITS] >= ENOUGH, _BESIDE
+    )
+    is_blocked = later[HITS] >= np.maximum(later[PASSES], _OVERRULE)
+    sums[HITS][is_clear] = 0
     sums[PASSES][is_blocked] = sums[MARK][is_blocked] = 0
     accumulate(later, np.eye(2, 3), sums, np.array([(0, 0), sums.shape[:0:-1]]))
 

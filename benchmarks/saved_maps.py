@@ -1,0 +1,305 @@
+"""Localizing in a saved map, and continuing it, against their bars: docs/localization.md.
+
+python benchmarks/saved_maps.py [hall] [starts] [real] [continued] [cost] [hour] [streets]
+"""
+
+import argparse
+import logging
+import tempfile
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from own_process import afresh, peak_megabytes
+from printing import heading, length, machine, met, row
+from recordings import Missing, Recording, data_folder, read_scans
+from rosbags.highlevel import AnyReader
+
+from mbga_ros import Mapper
+from mbga_ros.errors import ScanError
+from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.maps.map_store import read_map
+from mbga_ros.mapping.records import LOCALIZED, Estimate, MapResult, Scan, Trajectory
+from mbga_ros.mapping.warm_up import warm_up
+from mbga_ros.simulation import metrics, revisits, scenarios
+from mbga_ros.simulation.relations import relation_errors
+from mbga_ros.simulation.run import EPOCH, Run
+from mbga_ros.simulation.sensors import Dome, PlanarScanner
+
+WRONG = 0.5  # metres
+
+
+class Timed(NamedTuple):
+    """A run, and the processor time that its scans took on all threads."""
+
+    result: MapResult
+    estimates: list[Estimate]
+    seconds: float
+
+
+def run(scans: Iterable[Scan], **parameters: Any) -> Timed:
+    """Skipping what the commands skip."""
+    mapper, estimates, began = Mapper(**parameters), [], time.process_time()
+    for scan in scans:
+        with suppress(ScanError):
+            estimates.append(mapper.add(scan))
+    seconds = time.process_time() - began
+    return Timed(mapper.finish(), estimates, seconds)
+
+
+def localized(scans: Iterable[Scan], map_file: Path, **parameters: Any) -> Timed:
+    """In that map."""
+    return run(scans, map_file=map_file, mode="localization", **parameters)
+
+
+def map_of(folder: Path, name: str, scans: Iterable[Scan]) -> Path:
+    """Mapped, unless it is in the folder already."""
+    if not (path := folder / f"{name}.mbga").exists():
+        run(scans).result.save(path)
+    return path
+
+
+def errors(stamps: Any, poses: Any, later: Run, first: Run) -> np.ndarray:
+    """In metres, in the frame of the first run's map. Nothing is fitted."""
+    truth = np.linalg.inv(first.truth([EPOCH])[0]) @ later.truth(stamps)
+    return np.linalg.norm((np.reshape(poses, (-1, 4, 4)) - truth)[:, :3, 3], axis=1)
+
+
+def hall(folder: Path) -> None:
+    """With a fifth of its furniture gone, and driven the other way."""
+    heading("Hall", "Found after", "Worst error then", "Carried 20 m: back after", "Other halls")
+    for seed in range(3):
+        first = revisits.hall(seed)
+        path = map_of(folder, f"hall {seed}", first.scans())
+        later = revisits.cleared(revisits.again(first, 30.0, 20.0))
+        sensors = {"its LiDAR": first.sensors[0], "a dome": Dome(), "planar": PlanarScanner()}
+        for name, sensor in list(sensors.items())[: 1 if seed else None]:
+            drive = replace(later, sensors=(sensor,))
+            result, estimates, _ = localized(drive.scans(), path)
+            live = [(each.stamp, each.pose) for each in estimates if each.localization == LOCALIZED]
+            worst = errors(*zip(*live, strict=True), drive, first).max()
+            drive = replace(revisits.carried(drive, 8.0, 26.0), seconds=14.0)
+            estimates = localized(drive.scans(), path).estimates
+            stamps = np.array([each.stamp for each in estimates])
+            is_off = errors(stamps, [each.pose for each in estimates], drive, first) > 0.1
+            other = replace(revisits.again(revisits.hall(seed + 10), 0.0, 10.0), sensors=(sensor,))
+            row(
+                f"{seed}, {name}",
+                f"{result.localization.fixes[0]:.1f} s",
+                length(worst),
+                f"{stamps[is_off][-1] + 0.1 - EPOCH - 8:.1f} s",
+                "**found**"
+                if localized(other.scans(), path).result.localization.fixes
+                else "no fix",
+            )
+
+
+def starts(folder: Path) -> None:
+    """From random places along the route, either way, until the first fix."""
+    heading("Place", "Starts", "Seconds allowed", "Found", "Wrong", "Median time to a fix")
+    random = np.random.default_rng(0)
+    aisles = scenarios.identical_aisles()
+    for name, first, count, seconds in (
+        ("hall 0", revisits.hall(0), 100, 3.0),
+        ("offices, planar", scenarios.planar_building(), 100, 10.0),
+        ("identical aisles", aisles, 20, 6.0),
+        ("identical aisles, planar", replace(aisles, sensors=(PlanarScanner(),)), 30, 10.0),
+        ("aisles with things at their ends", revisits.aisle_building(0), 15, 6.0),
+    ):
+        path, fixes = map_of(folder, name, first.scans()), []
+        changed = revisits.cleared(first) if "hall" in name else first
+        way = seconds * first.route.speed
+        for start in random.uniform(way, first.route.track.length - way - 2, count):
+            drive = revisits.again(changed, start, seconds, backwards=random.random() < 0.5)
+            mapper = Mapper(map_file=path, mode="localization")
+            for estimate in map(mapper.add, drive.scans()):
+                if estimate.localization == LOCALIZED:
+                    error = errors([estimate.stamp], estimate.pose, drive, first)[0]
+                    fixes.append((estimate.stamp - EPOCH, error))
+                    break
+            mapper.close()
+        times, misses = np.reshape(fixes, (-1, 2)).T
+        median = f"{np.median(times):.1f} s" if len(times) else ""
+        row(name, count, seconds, len(times), (misses > WRONG).sum(), median)
+
+
+def real(folder: Path) -> None:
+    """With no hint, unless it is named."""
+    heading("Recording", "Map", "Found after", "Scans placed", "Result", "Expected")
+
+    def robot(name: str) -> list[Scan]:
+        return list(read_scans(data_folder(f"robots/{name}") / "bag"))
+
+    def show(name: str, map_name: str, done: Timed, outcome: str, expected: str) -> None:
+        found, placed = done.result.localization.fixes[0], len(done.result.trajectory.stamps)
+        row(
+            name,
+            map_name,
+            f"{found:.1f} s",
+            f"{placed} of {len(done.estimates)}",
+            outcome,
+            expected,
+        )
+
+    floor = map_of(folder, "pioneer_floor_1", robot("pioneer_floor_1"))
+    for name, expected, hint in (
+        ("pioneer_floor_2", "-0.4, -0.1, -3°", ()),
+        ("turtlebot4_hall", "6.4, -8.9, 96°", ()),
+        ("turtlebot4_parked", "-1.0, -2.5, 130°", (0.4, -1.1, np.radians(100))),
+    ):
+        path = floor if "pioneer" in name else data_folder(f"robots/{name}") / "map.yaml"
+        done = localized(robot(name), path, initial_pose=hint)
+        (cosine, _, _, x), (sine, _, _, y) = done.result.trajectory.poses[0, :2]
+        start = f"starts at {x:.2f}, {y:.2f}, {np.degrees(np.arctan2(sine, cosine)):.0f}°"
+        show(name + ", hint 2 m and 30° off" * bool(hint), path.name, done, start, expected)
+
+    scans = robot("model_car_2")
+    done = localized(scans, map_of(folder, "model_car_1", robot("model_car_1")))
+    ours, own = (length(_against_mocap(each.result.trajectory)) for each in (done, run(scans)))
+    show("model_car_2", "model_car_1", done, f"ATE {ours}", f"{own} when it maps")
+
+    scans = Recording("freiburg_079").scans
+    done = localized(scans[-1000:], map_of(folder, "freiburg_079", scans[:-1000]))
+    relations = np.loadtxt(data_folder("freiburg_079") / "relations.txt")
+    before = read_map(folder / "freiburg_079.mbga").graph.path
+    after = done.result.trajectory
+    both = replace(
+        after,
+        stamps=np.r_[before["stamp"], after.stamps],
+        poses=np.concatenate([before["pose"], after.poses]),
+    )
+    misses = relation_errors(both, relations[relations[:, :2].max(axis=1) >= after.stamps[0]])
+    show("freiburg_079, last 1,000", "the rest", done, f"relations {length(misses.mean())}", "")
+
+    alley = Recording("alley")
+    first = run(alley.scans[:600]).result
+    first.save(folder / "alley.mbga")
+    frame = metrics.rigid_fit(first.trajectory.poses, alley.truth(first.trajectory.stamps))
+    done = localized(alley.scans[1400:1500], folder / "alley.mbga")
+    after = done.result.trajectory
+    misses = np.linalg.norm((frame @ after.poses - alley.truth(after.stamps))[:, :3, 3], axis=1)
+    show("alley, 1,400 to 1,500", "first 600", done, f"worst {length(misses.max())}", "0.3 m")
+
+
+def _against_mocap(trajectory: Trajectory) -> float:
+    with AnyReader([data_folder("robots/model_car_2") / "bag"]) as bag:
+        wanted = [each for each in bag.connections if each.topic == "/ego_pose"]
+        messages = [bag.deserialize(data, c.msgtype) for c, _, data in bag.messages(wanted)]
+    stamps, truth = list(map(header_stamp, messages)), np.zeros_like(trajectory.poses)
+    for axis, name in enumerate("xy"):
+        values = [getattr(each.pose.position, name) for each in messages]
+        truth[:, axis, 3] = np.interp(trajectory.stamps, stamps, values)
+    return metrics.ate(trajectory.poses, truth)
+
+
+def continued(folder: Path) -> None:
+    """Stopped half way. Both halves are as their own trajectory.tum has them."""
+    heading("Run", "ATE unbroken", "Continued", "Met")
+    for recording in (
+        Recording("hall", revisits.hall()),
+        Recording("offices, planar", scenarios.planar_building()),
+        Recording("450 m loop", scenarios.outdoor_loop()),
+        Recording("alley"),
+    ):
+        with suppress(Missing):
+            scans = recording.scans
+            whole, first = (run(part).result for part in (scans, scans[: len(scans) // 2]))
+            first.save(folder / "half.mbga")
+            second = run(scans[len(scans) // 2 :], map_file=folder / "half.mbga").result
+            halves = first.trajectory, second.trajectory
+            stamps = np.concatenate([each.stamps for each in halves])
+            ate = metrics.ate(np.concatenate([e.poses for e in halves]), recording.truth(stamps))
+            bar = metrics.ate(whole.trajectory.poses, recording.truth(whole.trajectory.stamps))
+            row(recording.name, length(bar), length(ate), met(ate <= bar + max(0.2 * bar, 0.01)))
+
+
+def cost(folder: Path) -> None:
+    """Processor time a scan, the search included: the least of three turns each."""
+    heading("Run", "Mapping", "Localizing", "Ratio", "Met")
+    for name, first in (
+        ("hall 0", revisits.hall()),
+        ("offices, planar", scenarios.planar_building()),
+    ):
+        path = map_of(folder, name, first.scans())
+        scans = list(revisits.again(first, 30.0, 30.0).scans())
+        turns = [(run(scans).seconds, localized(scans, path).seconds) for _ in range(3)]
+        mapping, localizing = 1000 * np.min(turns, axis=0) / len(scans)
+        ratio = localizing / mapping
+        row(name, f"{mapping:.1f} ms", f"{localizing:.1f} ms", f"{ratio:.2f}", met(ratio <= 1))
+
+
+def hour(folder: Path) -> None:
+    """Laps of the offices at 10 Hz."""
+    heading("Peak memory after 10 minutes", "After 60", "Scans localized")
+    path = map_of(folder, "offices, planar", scenarios.planar_building().scans())
+    early, late, share = afresh(_laps, path)
+    row(f"{early:.0f} MB", f"{late:.0f} MB", f"{share:.2%}")
+
+
+def _laps(path: Path) -> tuple[float, float, float]:
+    lap = replace(scenarios.planar_building(laps=1.0), wheels=None)
+    speed = lap.route.track.length / round(lap.seconds)  # so that the lap's scans can repeat
+    lap = replace(lap, seconds=round(lap.seconds), route=replace(lap.route, speed=speed))
+    mapper, peaks, found = Mapper(map_file=path, mode="localization"), [], 0
+    for count, scan in enumerate(islice(cycle(lap.scans()), 36_000), 1):
+        found += mapper.add(replace(scan, stamp=EPOCH + count / 10)).localization == LOCALIZED
+        if count % 6000 == 0:
+            peaks.append(peak_megabytes())
+    return peaks[0], peaks[-1], found / count
+
+
+def streets(folder: Path) -> None:
+    """4.5 km, mapped at 5 Hz. The search's time includes making the map ready for it."""
+    heading("File", "Points", "Load", "Load to continue", "Search", "Error")
+    first = scenarios.outdoor_loop(length=4500.0)
+    slow = replace(first, sensors=(replace(first.sensors[0], rate=5.0),))
+    path = map_of(folder, "streets", slow.scans())
+    began = time.perf_counter()
+    poses = read_map(path).graph.path
+    whole = time.perf_counter() - began
+    for start in (700.0, 2500.0, 3900.0):
+        drive = revisits.again(first, start, 2.0)
+        scans, began = list(drive.scans()), time.perf_counter()
+        mapper = Mapper(map_file=path, mode="localization")
+        loaded = time.perf_counter()
+        found = next(each for each in map(mapper.add, scans) if each.localization == LOCALIZED)
+        searched = time.perf_counter()
+        # Beside the nearest pose of the mapping run, since the map itself has drifted.
+        truth, mapped = drive.truth([found.stamp])[0], first.truth(poses["stamp"])
+        near = np.linalg.norm((mapped - truth)[:, :3, 3], axis=1).argmin()
+        miss = poses["pose"][near] @ np.linalg.inv(mapped[near]) @ truth - found.pose
+        row(
+            f"{path.stat().st_size / 1e6:.0f} MB",
+            f"{len(mapper.snapshot().cloud().points):,}",
+            *(f"{each:.1f} s" for each in (loaded - began, whole, searched - loaded)),
+            length(np.linalg.norm(miss[:3, 3])),
+        )
+
+
+def main() -> None:
+    """Print the tables that were asked for, or all."""
+    tables = {each.__name__: each for each in (hall, starts, real, continued, cost, hour, streets)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", help=f"{', '.join(tables)}; default: all")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the maps for the next time")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(tables):
+        parser.error(f"no table is called {min(unknown)}; choose from {', '.join(tables)}")
+    logging.disable(logging.WARNING)
+    machine()
+    warm_up(with_map=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in arguments.tables or tables:
+            try:
+                tables[name](arguments.keep or Path(scratch))
+            except Missing as reason:
+                print(f"Skipped: {reason}")
+
+
+if __name__ == "__main__":
+    main()
