@@ -66,6 +66,18 @@ def test_imports_point_one_way():
     assert [(str(m), ".".join(name)) for m, name in found if not is_allowed(m, name)] == []
 
 
+def test_within_mapping_too():
+    levels = {"odometry": 4, "imu": 4, "loops": 3, "maps": 2, "estimator": 1, "preprocess": 0}
+    upward = [
+        (str(module), ".".join(name))
+        for module in MODULES
+        if module.parts[0] == "mapping" and module.parts[1] in levels
+        for name in imports(module)
+        if name[1:2] == ["mapping"] and levels.get(name[2], 0) > levels[module.parts[1]]
+    ]
+    assert upward == []
+
+
 def loaded_by(code):
     script = f"import sys\ntry:\n    {code}\nfinally:\n    print('loaded', *sys.modules)"
     done = subprocess.run(

@@ -183,9 +183,9 @@ class Mapper:
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
         return [
-            output.summary(each, self._preprocessor.resolution)
+            output.summary(each, self._preprocessor.resolution, self._odometry.wheel_mount)
             for each in self._sensors.values()
-            if each.scans
+            if each.scans and self._odometry
         ]
 
     def snapshot(self) -> Snapshot | LocalizedSnapshot:
@@ -194,7 +194,8 @@ class Mapper:
         localizer, resolution = self._localizer, self._preprocessor.resolution
         leaving = self._odometry.pending() if self._odometry else []
         listed, _ = output.listing(leaving, list(self._sensors.values()), self._last_row)
-        facts = resolution, self.sensors(), self._preprocessor.warnings + self._warnings, self.imu()
+        warnings = self._preprocessor.warnings + self._warnings + self._timing_warnings()
+        facts = resolution, self.sensors(), warnings, self.imu()
         if localizer and self._is_fixed:
             rows = localizer.path.rows.parts(*self._rows(leaving, listed))
             corrections, summary = localizer.path.corrections.parts(), localizer.summary(False)
@@ -262,6 +263,9 @@ class Mapper:
 
     def _new_sensor(self, name: str) -> Sensor:
         return Sensor(name, TimingCheck(self._parameters.point_times))
+
+    def _timing_warnings(self) -> list[str]:
+        return [each.timing.warning for each in self._sensors.values() if each.timing.warning]
 
     def _coast(self, part: Part) -> Estimate:
         """A part of a sweep gets the pose that is predicted for its stamp."""

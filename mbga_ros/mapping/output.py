@@ -10,6 +10,7 @@ from mbga_ros.mapping.maps.lengths import isotropic
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
+from mbga_ros.mapping.odometry.wheel_mount import WheelMount
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
 
@@ -127,7 +128,7 @@ def fused_cloud(
     )
 
 
-def summary(sensor: Sensor, resolution: Resolution) -> SensorSummary:
+def summary(sensor: Sensor, resolution: Resolution, wheels: WheelMount) -> SensorSummary:
     """What users may want to know of a sensor that has sent a scan."""
     scan, calibration = sensor.newest, sensor.calibration
     assert scan is not None
@@ -139,6 +140,7 @@ def summary(sensor: Sensor, resolution: Resolution) -> SensorSummary:
         rate=1 / sensor.period if sensor.scans > 1 else 0.0,
         timed=scan.timed,
         point_times=sensor.timing.timing.word,
+        wheel_mount=wheels.mount @ scan.mount if wheels.is_known else None,
         planar=resolution.planar,
         mount=resolution.level.T @ (calibration.mount if calibration else scan.mount),
         mount_sigma=calibration.sigma[_LINEAR_FIRST] if calibration else None,

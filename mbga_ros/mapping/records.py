@@ -143,6 +143,7 @@ class SensorSummary:
     mount: np.ndarray  # T_base_sensor, refined if it is being calibrated
     mount_sigma: np.ndarray | None = None  # (6,) x y z rx ry rz, base frame, if calibrated
     point_times: str = "given"  # the word for the timing in effect, as the parameter has it
+    wheel_mount: np.ndarray | None = None  # T_wheels_sensor, if TF lacks it and it was found
 
 
 @dataclass(frozen=True, eq=False)

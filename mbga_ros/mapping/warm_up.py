@@ -4,6 +4,8 @@ Once all are in the cache, only the odometry's are loaded ahead. The others take
 other threads, and many a run never needs them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.constants import g
 
@@ -33,6 +35,7 @@ def warm_up(with_imu: bool = False, everything: bool = False, with_map: bool = F
     """With `everything`, load also what is cached and not needed at once."""
     with loading(), unlogged("mbga_ros.mapping"):
         scans, parameters = _warm_up_odometry()
+        _warm_up_planar()
         if with_imu:
             _warm_up_imu(scans, parameters)
         if with_map or everything:
@@ -61,6 +64,18 @@ def _warm_up_odometry() -> tuple[list[DownsampledScan], Parameters]:
     tree = odometry.tracker.active_scans.local_map.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
     return whole, parameters
+
+
+def _warm_up_planar() -> None:
+    parameters, sensor = Parameters(), Sensor("scan", TimingCheck("none"))
+    turn, preprocessor = np.linspace(0, 6, 200), Preprocessor(parameters, [])
+    ring = np.c_[np.cos(turn), np.sin(turn)]
+    room = Scan(ring / np.abs(ring).max(axis=1, keepdims=True), 0.0)
+    if isinstance(scan := preprocessor.prepare(room), DownsampledScan):
+        sensors = {sensor.name: sensor}
+        odometry = Odometry(scan.resolution, parameters, sensors, Supervisor(parameters))
+        for stamp in (0.0, 0.1):
+            odometry.add(replace(scan, stamp=stamp, given_stamp=stamp), sensor)
 
 
 def _warm_up_search(scan: DownsampledScan) -> None:

@@ -6,6 +6,7 @@ counts only as far as it stands out from its own normal's noise: the corridor's 
 a door frame stays.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,9 @@ from mbga_ros.core.screened import Residuals, jacobian_row
 
 _WEAK = 20.0  # times the stiffness that noise would give
 _SIGNIFICANT = 3.0  # deviations
-_CHANCE = 0.02  # of normals stand out so far by chance: their errors' tails are heavy
 _LEAST_SHARE = 0.3
-_CLEAR_SHIFT = 2.0  # deviations
 _FEWEST_PLANES = 1.0  # that face a direction squarely, or it is free
+_SCARCE = 6.0  # planes
 _FREE_SHARE = 0.2  # of a free direction, that makes an axis count as free
 
 
@@ -31,28 +31,28 @@ class Evidence(NamedTuple):
     jacobians: np.ndarray  # (N, 6) of each residual
     weak: np.ndarray  # (6, W)
     free: np.ndarray  # (6, F) those of the weak ones that next to nothing resists
-    shift: np.ndarray  # (6,) what the planes that face a weak direction still clearly ask for
+    scarce_way: np.ndarray | None = None  # (3,) a way along the floor that only a few planes face
 
 
 def evidence_of(cells: Cells, residuals: Residuals, pivot: np.ndarray, radius: float) -> Evidence:
     """`radius` is how far the cells typically lie from the pivot. It lowers `residuals.weight`."""
-    scale, shift = twist_scale(radius), np.zeros(6)
+    scale = twist_scale(radius)
     jacobians, hessian, noise = _information(cells, residuals, pivot, scale)
     if residuals.dims == 2:
         hessian += np.diag(2 * _WEAK * noise.trace() * (1 - IN_PLANE))
     ratios, directions, _ = lapack.dsygv(hessian, noise)
     if ratios[0] >= _WEAK:
-        return Evidence(jacobians, np.empty((6, 0)), np.empty((6, 0)), shift)
+        return Evidence(jacobians, np.empty((6, 0)), np.empty((6, 0)))
     weak = np.linalg.qr(directions[:, ratios < _WEAK])[0] / scale[:, None]
-    is_free = np.zeros(weak.shape[1], bool)
+    if ratios[-1] < _WEAK:  # as under a cover: what stands out does so by chance
+        return Evidence(np.zeros_like(jacobians), weak, weak)
+    is_free, scarce_way = np.zeros(weak.shape[1], bool), None
     for k, twist in enumerate(weak.T.copy()):
-        planes, distance, sigma = _denoise(
-            cells, residuals, pivot, twist, twist * scale**2, jacobians
-        )
+        planes = _denoise(cells, residuals, pivot, twist, twist * scale**2, jacobians)
         is_free[k] = planes < _FEWEST_PLANES
-        if planes > _FEWEST_PLANES / 2 and abs(distance) > _CLEAR_SHIFT * sigma:
-            shift += distance * twist
-    return Evidence(jacobians, weak, weak[:, is_free], shift)
+        if planes < _SCARCE and (travel := math.hypot(*twist[3:5])) > 1 - _FREE_SHARE:
+            scarce_way = np.append(twist[3:5] / travel, 0.0)
+    return Evidence(jacobians, weak, weak[:, is_free], scarce_way)
 
 
 def without(free: np.ndarray, radius: float) -> np.ndarray:
@@ -118,44 +118,30 @@ def _denoise(
     twist: np.ndarray,
     dual: np.ndarray,
     jacobians: np.ndarray,
-) -> tuple[float, float, float]:
+) -> float:
     """Keep of each weight the share 1 - (k s / cos)^4, where the cosine is that between the cell's
     motion under `twist` and its normal, whose deviation is s. With next to none, keep the weight,
-    and take the twist out of the Jacobian. A shrunken Jacobian would make steps overshoot. What
-    stands out then counts less what would by chance.
+    and take the twist out of the Jacobian. A shrunken Jacobian would make steps overshoot.
 
-    Returns how many planes' worth face the twist, and how far along it they would go if none were
-    an outlier, with its deviation.
+    Returns how many planes' worth face the twist.
     """
-    count = len(jacobians)
-    alongs, facings, shares = np.zeros(count), np.zeros(count), np.zeros(count)
-    planes = by_chance = 0.0
+    planes = 0.0
     for row in range(len(jacobians)):
+        along = 0.0
         for k in range(6):
-            alongs[row] += jacobians[row, k] * twist[k]
-        if alongs[row] == 0:
+            along += jacobians[row, k] * twist[k]
+        if along == 0:
             continue
         centre = cells.centre[row]
         arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
         swing = cross((twist[0], twist[1], twist[2]), arm)
         motion = (swing[0] + twist[3], swing[1] + twist[4], swing[2] + twist[5])
-        facings[row] = min(alongs[row] ** 2 / dot(motion, motion), 1.0)
-        noise = _SIGNIFICANT**2 * residuals.normal_variance[row]
-        share = 1 - (noise / facings[row]) ** 2
-        shares[row] = share if share > _LEAST_SHARE else 0.0
-        planes += shares[row] * facings[row] * residuals.planarity[row]
-        by_chance += _CHANCE * min(noise, 1.0) * residuals.planarity[row]
-    kept, pull, stiffness = 1 - by_chance / planes if planes > by_chance else 0.0, 0.0, 0.0
-    for row in range(len(jacobians)):
-        along = alongs[row]
-        if shares[row] * kept == 0:
+        facing = min(along**2 / dot(motion, motion), 1.0)
+        share = 1 - (_SIGNIFICANT**2 * residuals.normal_variance[row] / facing) ** 2
+        if share > _LEAST_SHARE:
+            residuals.weight[row] *= share
+            planes += share * facing * residuals.planarity[row]
+        else:
             for k in range(6):
                 jacobians[row, k] -= along * dual[k]
-            continue
-        residuals.weight[row] *= shares[row] * kept
-        weight = facings[row] * residuals.weight[row] / residuals.robust_weight[row] ** 1.5
-        pull, stiffness = (
-            pull - weight * along * residuals.offset[row],
-            stiffness + weight * along**2,
-        )
-    return (kept * planes, pull / stiffness, stiffness**-0.5) if stiffness else (0.0, 0.0, 0.0)
+    return planes

@@ -194,7 +194,7 @@ def _sensors(report: dict[str, Any]) -> Html:
             f"{sensor['scans']:,}",
             f"{sensor['rate'] or 0:.1f} Hz",
             f"{sensor['points']:,}",
-            sensor["point_times"],
+            f"{sensor['point_times']}; taken as: {sensor['timing']}",
             _mount(sensor),
         )
         for sensor in report["sensors"]
@@ -219,20 +219,27 @@ def _imu(report: dict[str, Any]) -> Html:
 
 
 def _mount(sensor: dict[str, Any]) -> Html:
-    def triple(values: np.ndarray, digits: int) -> str:
-        return " ".join(f"{value:.{digits}f}" for value in np.round(values, digits) + 0.0)
+    lines = _pose_lines(sensor)
+    if sensor["sigma"]:
+        sigma = np.array(sensor["sigma"], dtype=float)
+        lines.append(f"calibrated to ± {_triple(sigma[:3], 3)} m")
+        lines.append(f"and ± {_triple(np.degrees(sigma[3:]), 2)}°")
+    if sensor["on_wheels"]:
+        lines += ["found in the wheels' frame:", *_pose_lines(sensor["on_wheels"])]
+    return join(tag("div", line, class_="unbroken") for line in lines)
 
-    matrix = Rotation.from_quat(sensor["quat_xyzw"]).as_matrix()
+
+def _triple(values: np.ndarray, digits: int) -> str:
+    return " ".join(f"{value:.{digits}f}" for value in np.round(values, digits) + 0.0)
+
+
+def _pose_lines(pose: dict[str, Any]) -> list[str]:
+    matrix = Rotation.from_quat(pose["quat_xyzw"]).as_matrix()
     # Not as_euler, which warns when a sensor looks straight up or down.
     sines, cosines = (matrix[2, 1], -matrix[2, 0], matrix[1, 0]), matrix[[2, 0, 0], [2, 0, 0]]
     cosines[1] = np.hypot(matrix[0, 0], matrix[1, 0])
     angles = np.degrees(np.arctan2(sines, cosines))
-    lines = [f"xyz {triple(sensor['xyz'], 3)} m", f"rpy {triple(angles, 2)}°"]
-    if sensor["sigma"]:
-        sigma = np.array(sensor["sigma"], dtype=float)
-        lines.append(f"calibrated to ± {triple(sigma[:3], 3)} m")
-        lines.append(f"and ± {triple(np.degrees(sigma[3:]), 2)}°")
-    return join(tag("div", line, class_="unbroken") for line in lines)
+    return [f"xyz {_triple(pose['xyz'], 3)} m", f"rpy {_triple(angles, 2)}°"]
 
 
 def _skipped(report: dict[str, Any]) -> Html:

@@ -118,7 +118,7 @@ def out_of_a_lobby(seed: int = 0) -> Run:
     return Run(world, Route(track, 1.0, surge=0.3, rest=0.5), (scanner,), 21.0, _WHEELS, seed=seed)
 
 
-def spinning_wheels(seed: int = 0) -> Run:
+def spinning_wheels(seed: int = 0, sensor: Sensor = _SCANNER) -> Run:
     """Stuck in that hallway while the wheels roll 4 m on. Only door frames, 9 cm deep, show it."""
     doors = np.array([-4.0, -0.5, 3.0, 6.5]) + np.random.default_rng(seed).uniform(-0.7, 0.7, 4)
     frames = [
@@ -129,7 +129,7 @@ def spinning_wheels(seed: int = 0) -> Run:
     rows = (0, 0, 0, 0), (0.7, 0, 0, 0), (3, 1.5, 0, 0)
     wheels = Wheels(route=_timed(*rows, (9, 5.5, 0, 0)))
     route = _timed(*rows, (9, 1.5, 0, 0))
-    return _run(_hallway().plus(frames), route, _SCANNER, seed, wheels=wheels)
+    return _run(_hallway().plus(frames), route, sensor, seed, wheels=wheels)
 
 
 def long_corridor(seed: int = 0) -> Run:
@@ -217,6 +217,7 @@ SITUATIONS: dict[str, Callable[[int], Run]] = {
     "covered_at_first": partial(hall, veil=Veil(0.0, 0.85, 1.0, 0.11, 0.14)),
     "long_corridor": long_corridor,
     "spinning_wheels": spinning_wheels,
+    "spinning_wheels_in_3d": partial(spinning_wheels, sensor=replace(_LIDAR, max_range=20.0)),
     "lorries_pull_away": lorries_pull_away,
     "lorries_pull_away_on_wheels": partial(lorries_pull_away, wheels=_WHEELS),
     "lorry_alongside": lorry_alongside,

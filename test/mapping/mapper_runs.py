@@ -1,10 +1,15 @@
 """Feeds simulated scans to a Mapper, and compares with the truth."""
 
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mbga_ros import Mapper
+from mbga_ros.errors import ScanError
+from mbga_ros.io.open_recording import open_recording
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import Scan
 from mbga_ros.simulation import metrics
 
 
@@ -39,3 +44,16 @@ def with_sensor(run, **changes):
 
 def part(scan, chosen):
     return replace(scan, points=scan.points[chosen], times=scan.times[chosen], intensity=None)
+
+
+def mapped_bag(bag):
+    """The result, on the defaults."""
+    with closing(open_recording(bag, [], Parameters())) as recording:
+        mapper = Mapper(recording.parameters, sensors=recording.sensors)
+        for scan in recording.scans():
+            for sample in recording.take_imu():
+                mapper.add_imu(*sample)
+            if isinstance(scan, Scan):
+                with suppress(ScanError):
+                    mapper.add(scan)
+    return mapper.finish()

@@ -45,18 +45,17 @@ def test_each_estimate_is_true_for_its_stamp_and_honest_about_its_error(indoor):
     assert np.abs(out.flags("twist")[1:, 5] - yaw_rates[1:]).max() < 0.05
 
 
-def test_a_swung_sensor_is_straightened_by_its_own_motion():
-    out = mapped(scenarios.handheld(10))
-    assert out.ate < 0.005
-    assert metrics.orientation_error(out.poses, out.truth) < 0.3
-
-
-def test_a_window_of_several_scans_beats_a_window_of_one():
-    run = scenarios.outdoor_loop()
+def test_a_swung_sensor_is_deskewed_by_its_own_motion_and_best_in_a_window_of_several_scans():
+    run = scenarios.handheld(10)
     scans = list(run.scans())
     joint, alone = mapped(run, scans), mapped(run, scans, window_size=1)
+    assert joint.ate < 0.005
+    assert metrics.orientation_error(joint.poses, joint.truth) < 0.3
     assert joint.ate < 0.8 * alone.ate
-    assert joint.ate < 0.02
+
+
+def test_a_car_drifts_little_in_450_metres():
+    assert mapped(scenarios.outdoor_loop()).ate < 0.02
 
 
 @pytest.mark.parametrize(
@@ -174,7 +173,8 @@ def test_a_parked_robot_neither_drifts_nor_grows_its_map():
     out = mapped(run, scans)
     metres, degrees = metrics.errors_from_start(out.poses, out.truth)
     assert metres.max() < 0.005 and degrees.max() < 0.05
-    assert len(out.result.cloud.points) == len(mapped(run, scans[:30]).result.cloud.points)
+    early = len(mapped(run, scans[:30]).result.cloud.points)
+    assert len(out.result.cloud.points) == pytest.approx(early, rel=1e-3)  # cleaning has more votes
 
 
 def test_a_planar_cloud_in_any_plane_is_recognised_and_stays_in_it():

@@ -87,11 +87,17 @@ def _sensor(sensor: SensorSummary, facts: RunFacts) -> dict[str, Any]:
         "rate": _number(sensor.rate),
         "planar": bool(sensor.planar),
         "point_times": facts.point_times.get(sensor.name, "given" if sensor.timed else "none"),
+        "timing": sensor.point_times,
         "skipped": dict(facts.skipped.get(sensor.name, {})),
         "xyz": xyz,
         "quat_xyzw": quaternion,
         "sigma": None if sensor.mount_sigma is None else list(map(_number, sensor.mount_sigma)),
+        "on_wheels": None if sensor.wheel_mount is None else _placement(sensor.wheel_mount),
     }
+
+
+def _placement(pose: np.ndarray) -> dict[str, Any]:
+    return dict(zip(("xyz", "quat_xyzw"), position_and_quaternion(pose), strict=True))
 
 
 def _imu(imu: ImuSummary, topic: str) -> dict[str, Any]:

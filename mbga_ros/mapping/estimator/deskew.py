@@ -14,7 +14,7 @@ from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.preprocess.resolution import Resolution
 from mbga_ros.registration.coarse_to_fine import Source
 
-_LEAF_VOXELS = 4  # the side of a scan's finest cell, which needs some points to show a plane
+_LEAF_VOXELS = 3  # the side of a scan's finest cell, which needs some points to show a plane
 _DETAIL = {2: 1, 3: 0}  # levels below it: a planar scan has few points, and can afford them
 _LEVELS = 7  # its widest cell is four times its mean range
 

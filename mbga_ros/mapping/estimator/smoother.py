@@ -14,6 +14,7 @@ from mbga_ros.core.solver import System, minimise
 from mbga_ros.mapping.estimator.state import State
 
 _ITERATIONS = 8
+_SWERVE = 1.0  # rad/s
 _TOLERANCE = 0.04  # of the reach
 
 
@@ -103,9 +104,23 @@ class Smoother:
 
     def diffuse(self, name: str, variances: np.ndarray) -> None:
         """Let a block take a step of a random walk."""
-        columns = self.state.columns(name)
+        self._diffuse(self.state.columns(name), np.diag(1 / variances))
+
+    def allow_swerve(self) -> None:
+        """Let the rates of turn have changed abruptly on the way to the last knot.
+
+        This is the motion prior's heavy tail, for when a scan does not fit where it is predicted.
+        """
+        axes = np.flatnonzero(self.state.movable[:3] * ~self.carried_axes[:3])
+        if len(axes):
+            (pose, rates), t = self.state.knot_columns(-1), np.diff(self.state.spline.times)[-1]
+            information = np.array([[12 / t**2, -6 / t], [-6 / t, 4]]) / _SWERVE**2
+            columns = np.append(pose.start + axes, rates.start + axes)
+            self._diffuse(columns, np.kron(information, np.eye(len(axes))))
+
+    def _diffuse(self, columns: slice | np.ndarray, information: np.ndarray) -> None:
         rows = self._information[columns]
-        through = lapack.dposv(rows[:, columns] + np.diag(1 / variances), rows)[1]
+        through = lapack.dposv(rows[:, columns] + information, rows)[1]
         self._information = self._information - rows.T @ through
 
     def marginalise_knot(self) -> None:

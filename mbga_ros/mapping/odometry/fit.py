@@ -15,6 +15,7 @@ _TAIL = 4.0  # degrees of freedom of a prediction's error
 # Each is a share of the sensor's usual figure, since that differs from a forest to an office.
 _POOR = 0.8
 _LOST_STRENGTH, _LOST_AGREEMENT = 0.5, 0.7  # both: a view through a new door is weak, too
+_UNMAPPED = 0.6
 _THIN = 0.3
 _SHAPELESS = 0.3
 _ON_ANOTHER = 0.7  # how well a scan lies on its neighbour, as a share of how well on itself
@@ -30,6 +31,13 @@ def posterior_cost(fit: Fitness, prior: Prior, pose: np.ndarray, dims: int) -> f
     return tails - _EVIDENCE * math.log(fit.strength + 1e-3)
 
 
+def with_unmapped(fit: Fitness, usual: Fitness) -> Fitness:
+    """The fit, if what has no plane in range is neither for the pose nor against it."""
+    in_range = fit.strength / fit.agreement if fit.agreement else 0.0
+    unmapped = max(usual.strength - in_range * usual.agreement, 0.0)
+    return fit._replace(strength=fit.strength + _UNMAPPED * unmapped)
+
+
 def mahalanobis(prior: Prior, pose: np.ndarray) -> float:
     """How many deviations a pose is from the prior's."""
     twist = twist_between(prior.pose, pose)
@@ -41,11 +49,15 @@ def is_poor(fit: Fitness, usual: Fitness) -> bool:
     return fit.strength < _POOR * usual.strength
 
 
-def is_lost(fit: Fitness, usual: Fitness, deskewed: DeskewedScan) -> bool:
-    """Whether the scan contradicts the map, or shows nothing. An unmapped view does neither."""
+def is_lost(fit: Fitness, usual: Fitness, deskewed: DeskewedScan, was_lost: bool = False) -> bool:
+    """Whether the scan contradicts the map, or shows nothing. An unmapped view does neither.
+
+    After a scan that `was_lost`, a weak fit is no proof: a wide search finds one anywhere.
+    """
     if fit.strength >= _LOST_STRENGTH * usual.strength:
         return False
-    return 0 < fit.agreement < _LOST_AGREEMENT * usual.agreement or is_shapeless(deskewed, usual)
+    contradicts = 0 < fit.agreement < _LOST_AGREEMENT * usual.agreement
+    return was_lost or contradicts or is_shapeless(deskewed, usual)
 
 
 def is_thin(fit: Fitness, expected: Fitness) -> bool:

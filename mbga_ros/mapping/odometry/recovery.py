@@ -6,7 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from mbga_ros.core.cells import posed
-from mbga_ros.core.poses import twist_between
+from mbga_ros.core.poses import moved, twist_between
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
@@ -30,8 +30,10 @@ _GIVE_UP_SECONDS = 2.0  # of being lost, before the surroundings count as a new 
 _FASTEST_TURN = 3.0  # rad/s
 _GOOD_START = 0.7  # of the constraint strength that a scan has on itself
 _KERNEL_SCALE = 0.2  # of the finest cell
+_ODDS_OF_REST = 1.0  # as a logarithm
 # Across a gap:
 _LONGEST_COAST = 15.0  # seconds; after that, the motion so far says nothing
+_LONGEST_TURN = 1.0  # seconds for which a turn is taken to go on
 _GAP_TILT, _GAP_TURN = 0.1, 0.3  # radians
 _GAP_DRIFT_ON_WHEELS, _GAP_DRIFT_COASTING = 0.1, 0.5  # of the distance
 _FASTEST = 50.0  # m/s
@@ -95,8 +97,8 @@ class Recovery:
         tree = deskew(earlier, sensor_sweep(window.state, earlier)).tree
         unmoved, predicted = window.pose(earlier.middle), window.pose(scan.middle)
         seconds = max(scan.middle - earlier.middle, sensor.period / 2)
-        moved = _first_move(tree, deskewed, predicted, unmoved, seconds)
-        rates = (twist_between(unmoved, predicted) + moved) / seconds
+        move = _first_move(tree, deskewed, predicted, unmoved, seconds)
+        rates = (twist_between(unmoved, predicted) + move) / seconds
         tracker.forget_map()
         tracker.begin(first, window.pose(first.stamp), rates, _PINNED)
         for active in present:
@@ -133,7 +135,7 @@ def _first_move(
 ) -> np.ndarray:
     """The twist from `rest` to where a scan fits, `seconds` into a run at an unknown speed.
 
-    In a direction that the scan leaves free, the twist is zero.
+    It is zero in the directions that the scan leaves free, and in weak ones that fit as well so.
     """
     source, bottom = deskewed.seen_from(rest), deskewed.level + 1
     top, cells = max(level_for(earlier, source), bottom), source.cells(bottom)
@@ -152,10 +154,16 @@ def _first_move(
         pose = min([pose] if found is None else [pose, found], key=cost)
         if fitness_at(earlier, cells, pose, bottom).strength > _GOOD_START * own:
             break
-    cells = posed(source.cells(deskewed.level), pose)
-    residuals = associate(earlier, cells, _KERNEL_SCALE * deskewed.side)
-    free = evidence_of(cells, residuals, pose[:3, 3].copy(), source.radius).free
-    return without(free, source.radius) @ twist_between(rest, pose)
+    near = coarse_to_fine(earlier, source, rest, bottom, bottom, source.prior(rest, deskewed.side))
+    pose = near if cost(near) < cost(pose) + _ODDS_OF_REST else pose
+    placed = posed(source.cells(deskewed.level), pose)
+    residuals = associate(earlier, placed, _KERNEL_SCALE * deskewed.side)
+    evidence = evidence_of(placed, residuals, pose[:3, 3].copy(), source.radius)
+    twist = twist_between(rest, pose)
+    surely = without(evidence.weak, source.radius) @ twist
+    if cost(moved(rest, surely, rest[:3, 3].copy())) < cost(pose) + _ODDS_OF_REST:
+        return surely
+    return without(evidence.free, source.radius) @ twist
 
 
 def _has_shape(active: ActiveScan) -> bool:
@@ -169,7 +177,9 @@ def _across_gap(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pose, the rates and the pose's deviations after a long time without scans."""
     if step is None or np.linalg.norm(step[:3, 3]) > _FASTEST * seconds:
-        after, rates = coasted(pose, rates, min(seconds, _LONGEST_COAST))
+        coast = min(seconds, _LONGEST_COAST)
+        turning = rates[:3] * min(_LONGEST_TURN / coast, 1.0)
+        after, rates = coasted(pose, np.append(turning, rates[3:]), coast)
         drift = _GAP_DRIFT_COASTING * (np.linalg.norm(after[:3, 3] - pose[:3, 3]) + seconds)
     else:
         after = pose @ step

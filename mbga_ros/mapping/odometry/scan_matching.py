@@ -9,11 +9,11 @@ import numpy as np
 
 from mbga_ros.core.poses import moved, twist_between, twist_scale
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
-from mbga_ros.mapping.estimator.factors.far_field import PositionFactor
 from mbga_ros.mapping.estimator.factors.lidar import LidarFactor
+from mbga_ros.mapping.estimator.factors.position import PositionFactor
 from mbga_ros.mapping.estimator.window import Window, scan_jacobian, sensor_mount, sensor_sweep
 from mbga_ros.mapping.odometry.active_scans import ActiveScans
-from mbga_ros.mapping.odometry.fit import is_poor, mahalanobis, posterior_cost
+from mbga_ros.mapping.odometry.fit import is_poor, mahalanobis, posterior_cost, with_unmapped
 from mbga_ros.registration.coarse_to_fine import Prior, Source, coarse_to_fine, level_for
 from mbga_ros.registration.fitness import Fitness, fitness_at, fitness_of
 from mbga_ros.registration.global_search import FAR, NEAR, Reach, search
@@ -25,6 +25,7 @@ _STALE = 0.25  # beyond it, a scan's cells no longer match the local map's
 _LOOSEST_HOLD = 0.5  # the coarse levels may always move a scan this far, whatever the wheels say
 _ASTRAY = 0.7  # of the usual strength: so low on the coarse levels, the fine ones cannot mend it
 _DESKEWING = (1, 1, 0, 0)  # the levels, above the last rigid one, on which a sweep is deskewed
+_SWERVE = 0.1  # radians
 _SURPRISING = 4.0  # deviations
 
 
@@ -36,6 +37,7 @@ class Match(NamedTuple):
     fit: Fitness
     evidence: Evidence
     pose: np.ndarray  # T_odom_body in the middle of the sweep
+    is_overruled: bool  # a `PositionFactor` measures what its cells do not
 
     @property
     def degenerate(self) -> bool:
@@ -77,7 +79,7 @@ class ScanMatcher:
             return best
         reached = state.copy()
         for other in self._alternatives(best.pose, unmoved, is_far):
-            if self._cost(other) < self._cost(best):
+            if self._cost(other, usual) < self._cost(best, usual):
                 best, reached = other, state.copy()
             if not is_doubtful(best):
                 break
@@ -86,23 +88,20 @@ class ScanMatcher:
         state.restore(reached)
         return best
 
-    def shifted(self, match: Match) -> Match:
-        """Align again, from where the planes that face a weak direction would have the scan."""
-        return self._settle(moved(match.pose, match.evidence.shift, match.pose[:3, 3].copy()))
-
     def overruled(self, match: Match, position: PositionFactor) -> Match:
         """Align again, with a factor in place of what the cells say of one direction."""
-        pose, self.muted = match.pose.copy(), position.direction
-        pose[:3, 3] += (position.distance - position.direction @ pose[:3, 3]) * position.direction
+        self.muted = position.direction
         self._window.add(position)
-        return self._settle(pose)
+        return self._settle(moved(match.pose, position.shift(match.pose), np.zeros(3)))
 
     def refine(self) -> Match:
         """Align from the prediction alone."""
         return self._align(self._deskewed)
 
-    def _cost(self, match: Match) -> float:
-        return posterior_cost(match.fit, self._prior, match.pose, self._local_map.tree.dims)
+    def _cost(self, match: Match, usual: Fitness) -> float:
+        # Only wheels predict well enough to tell an unmapped view from one that is far off.
+        fit = match.fit if self._scan.wheels is None else with_unmapped(match.fit, usual)
+        return posterior_cost(fit, self._prior, match.pose, self._local_map.tree.dims)
 
     @cached_property
     def _prior(self) -> Prior:
@@ -122,6 +121,7 @@ class ScanMatcher:
         if is_far:
             self._window.state.restore(self._predicted)
             yield self.refine()
+        yield self._after_a_swerve()
         if (found := self._search(self._source, reached, guesses, NEAR)) is not None:
             yield self._deskew_at(found, turning=True)
         found = self._search(self._source, reached, guesses, FAR)
@@ -134,6 +134,15 @@ class ScanMatcher:
                 rigid = deskew(scan, still).seen_from(self._rest)
                 found = self._search(rigid, reached, guesses[::-1], FAR)
                 yield self._deskew_at(reached if found is None else found, turning=False)
+
+    def _after_a_swerve(self) -> Match:
+        """From here on the scan may turn far from its prediction, though not shift."""
+        tree, source, held = self._local_map.tree, self._source, self._prior.information.copy()
+        self._window.allow_swerve()
+        held[:3] = held[:, :3] = 0
+        turning = Prior(self._rest, held + np.diag([_SWERVE**-2] * 3 + [0] * 3))
+        top = max(level_for(tree, source, 2 * _SWERVE * source.radius), self._bottom)
+        return self._settle(coarse_to_fine(tree, source, self._rest, top, self._bottom, turning))
 
     def _search(
         self, source: Source, best: np.ndarray, guesses: list[np.ndarray], reach: Reach
@@ -199,4 +208,4 @@ class ScanMatcher:
         factor.muted = self.muted
         hessian = window.solve(factor, self._scan.radius, factor.side)
         fit, pose = fitness_of(*factor.associated), window.pose(self._scan.middle)
-        return Match(deskewed, hessian, fit, factor.evidence, pose)
+        return Match(deskewed, hessian, fit, factor.evidence, pose, self.muted is not None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mbga_ros.core.poses import twist_between, twist_scale
 from mbga_ros.mapping.estimator.factors.far_field import FarField
+from mbga_ros.mapping.estimator.factors.free_space import FreeSpace
 from mbga_ros.mapping.estimator.factors.mounts import Calibration
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -36,6 +37,7 @@ class Sensor:
     tracked_at: float = -math.inf
     calibration: Calibration | None = None
     far_field: FarField = field(default_factory=FarField)
+    free_space: FreeSpace = field(default_factory=FreeSpace)
     is_weak: bool = True  # its last scan had little evidence in some direction
     _is_rewound: bool = False
     _usual_miss: float = 0.0
@@ -95,7 +97,8 @@ class Sensor:
     def start_over(self) -> None:
         """Forget what held only for a local map that is now gone."""
         self.usual_fit, self._fused_at, self._fused_there = None, None, 0
-        self._usual_miss, self.is_weak, self.far_field = 0.0, True, FarField()
+        self._usual_miss, self.is_weak = 0.0, True
+        self.far_field, self.free_space = FarField(), FreeSpace()
 
     def _has_moved(self, pose: np.ndarray, scan: DownsampledScan) -> bool:
         if self._fused_at is None:

@@ -75,10 +75,7 @@ class Tracker:
         match = matcher.run(
             error, sensor.usual_fit if attracts else None, window.pose(before.stamp)
         )
-        if match.evidence.shift.any() and self.wheels.give_way(window.state, match.evidence.shift):
-            match = matcher.shifted(match)
-        if attracts and (position := sensor.far_field.overrules(window.state, scan)):
-            match = matcher.overruled(match, position)
+        match = self._corrected(matcher, match, sensor) if attracts else match
 
         if self._is_believed(active, match, attracts):
             # A poor match may be wrong, and must not tie the window down before its second look.
@@ -131,6 +128,17 @@ class Tracker:
         self.latest = scan if scan.stamp >= before.stamp else before
         return active
 
+    def _corrected(self, matcher: ScanMatcher, match: Match, sensor: Sensor) -> Match:
+        """Hear the few points that know better than slipping wheels, or than what moves nearby."""
+        state, scan = self.window.state, match.deskewed.scan
+        if position := sensor.far_field.overrules(state, scan):
+            return matcher.overruled(match, position)
+        if scan.wheels is not None:
+            position = sensor.free_space.overrules(state, scan, match.evidence.scarce_way)
+            if position and self.wheels.give_way(state, position.shift(match.pose)):
+                return matcher.overruled(match, position)
+        return match
+
     def _match_again(self, active: ActiveScan) -> None:
         """Give a scan that fitted poorly a second look, now among the scans that came after it."""
         window, scan, sensor = self.window, active.scan, active.sensor
@@ -153,7 +161,8 @@ class Tracker:
             return not is_thin(match.fit, expected_fit(active.deskewed))
         if usual is None:
             return True
-        active.lost = is_lost(match.fit, usual, match.deskewed)
+        was_lost = any(each.lost for each in self.active_scans.present[-1:])
+        active.lost = is_lost(match.fit, usual, match.deskewed, was_lost)
         active.degenerate = match.degenerate and not active.lost
         return not active.lost
 
@@ -164,7 +173,7 @@ class Tracker:
         sensor.learn(match.fit if sensor.usual_fit else expected_fit(predicted), miss)
         active.deskewed, sensor.is_weak = match.deskewed, match.evidence.weak.size > 0
         sensor.tracked_at, self.tracked_at = scan.stamp, max(self.tracked_at, scan.stamp)
-        self.wheels.learn(window.state, before, scan, not match.degenerate)
+        self.wheels.learn(window.state, before, scan, match.is_overruled or not match.degenerate)
         if sensor.calibration:
             sensor.calibration.update(window)
 

@@ -6,6 +6,7 @@ registers them, and adds up how well they fit. The motion comes from the poses o
 which hardly depend on the timing.
 """
 
+import logging
 import math
 from collections import deque
 from collections.abc import Iterable
@@ -32,6 +33,12 @@ _LONGEST_STEP = 2.5  # periods: across more, the motion within a sweep is unknow
 _NOISE = 1.2  # of one cell's fit, so that a trial's log fit is good to this over the root of cells
 _BETTER, _SETTLED = 2.0, 3.0  # deviations
 _FEWEST_TRIALS, _MOST_TRIALS = 2, 16
+_UNTIMED = (
+    "point_times is {}, but the points of {} carry no times, so its scans are not deskewed. "
+    "Set it to auto, or to bearing for a spinning sensor."
+)
+
+_log = logging.getLogger(__name__)
 
 
 class _Sample(NamedTuple):
@@ -55,6 +62,7 @@ class TimingCheck:
     def __init__(self, asked: str) -> None:
         self._asked = asked
         self.timing = Timing.NONE
+        self.warning = ""
         self._was_timed = False
         self._scores: dict[Timing, float] = {}  # empty until the first scan
         self._span = math.inf, -math.inf
@@ -69,6 +77,10 @@ class TimingCheck:
             self._scores = dict.fromkeys(candidates(scan, self._asked), 0.0)
             self.timing, self.is_open = next(iter(self._scores)), len(self._scores) > 1
             self._was_timed, self._trials, self._variance = scan.timed, 0, 0.0
+            self.warning = ""
+            if self._asked not in ("auto", self.timing.word):
+                self.warning = _UNTIMED.format(self._asked, scan.sensor)
+                _log.warning("%s", self.warning)
         if self.is_open or self._span[0] > self._span[1]:
             self._span = min(self._span[0], scan.span[0]), max(self._span[1], scan.span[1])
         return retimed(scan, self.timing, self._span, period)

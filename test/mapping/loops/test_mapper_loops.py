@@ -28,7 +28,7 @@ def mapped(scans):
 @pytest.mark.slow
 def test_a_loop_with_a_blind_stretch_closes_and_the_odometry_does_not_jump():
     run = scenarios.outdoor_loop(laps=1.1, blind=True)
-    sensor = replace(run.sensors[0], rings=16, columns=600, rate=5.0)
+    sensor = replace(run.sensors[0], rings=16, columns=600, rate=5.0, blind=(25.0, 45.0))
     run = replace(run, sensors=(sensor,), wheels=Wheels(noise=0.015))
     result, estimates = mapped(run.scans())
     stamps = np.array([estimate.stamp for estimate in estimates])

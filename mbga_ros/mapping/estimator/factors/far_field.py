@@ -12,15 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from mbga_ros.core.solver import System
-from mbga_ros.mapping.estimator.spline import carried
+from mbga_ros.mapping.estimator.factors.position import PositionFactor, placed_points
 from mbga_ros.mapping.estimator.state import State
-from mbga_ros.mapping.estimator.window import sensor_sweep
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 
 _FAR = 4.0  # radii
 _MOST_POINTS = 1000
 _NOISE = 0.02  # metres: a landmark's plane is at most twice as thick, and much wider
+_PATCH = {2: 4, 3: 9}  # points
 _FACE_ON = 0.7  # a cosine. Other planes may be lone rings, and shift with the least error of turn
 _REACH = 0.02  # of the range: how far from a landmark a point may be
 _AT_REST = 0.03  # m/s
@@ -28,20 +27,6 @@ _WATCH, _OVERRULE = 4.0, 2.0  # seconds after a standstill, and after a disagree
 _EVERY = 5  # scans from one look to the next, while nothing moves
 _LEAST_SHIFT = 2.5 * _NOISE
 _FEWEST_POINTS, _FEWEST_PLACES, _MAJORITY = 12, 3, 0.7  # of those that face the shift
-
-
-class PositionFactor(NamedTuple):
-    """The body's position at a time, along one direction."""
-
-    time: float
-    direction: np.ndarray
-    distance: float
-    sigma: float
-
-    def linearise(self, state: State) -> System:
-        row = self.direction @ state.jacobian(self.time)[3:] / self.sigma
-        error = (self.direction @ state.pose(self.time)[:3, 3] - self.distance) / self.sigma
-        return System(np.outer(row, row), row * error, error**2 / 2)
 
 
 class _Landmarks(NamedTuple):
@@ -120,19 +105,21 @@ def _far_points(state: State, scan: DownsampledScan) -> np.ndarray:
     rows = np.flatnonzero(squared > (_FAR * scan.radius) ** 2)
     if len(rows) > _MOST_POINTS:
         rows = rows[np.argpartition(squared[rows], -_MOST_POINTS)[-_MOST_POINTS:]]
-    points = carried(sensor_sweep(state, scan), scan.points[rows], scan.times[rows], scan.stamp)
-    points[:, scan.resolution.dims :] = 0
-    return points
+    return placed_points(state, scan, rows)
 
 
 def _landmarks(far: np.ndarray, position: np.ndarray, dims: int) -> _Landmarks:
     """Those points that lie on a plane with their nearest neighbours, and face the sensor."""
     if len(far) < _FEWEST_POINTS:
         return _Landmarks(cKDTree(far[:0]), far[:0], position)
-    patches = far[cKDTree(far).query(far, 2 * dims)[1], :dims]
+    patches = far[cKDTree(far).query(far, _PATCH[dims])[1], :dims]
     patches -= patches.mean(axis=1, keepdims=True)
-    variances, axes = np.linalg.eigh(patches.transpose(0, 2, 1) @ patches / (2 * dims))
+    variances, axes = np.linalg.eigh(patches.transpose(0, 2, 1) @ patches / _PATCH[dims])
     is_plane = (variances[:, 0] < (2 * _NOISE) ** 2) & (variances[:, 1] > (6 * _NOISE) ** 2)
+    # A ring on a corridor's floor and a column on its wall form an L, which travels with the robot.
+    for half in (patches[:, :, 2:] > 0, patches[:, :, 2:] <= 0) if dims == 3 else ():
+        level = np.ma.array(patches[:, :, :2], mask=np.repeat(~half, 2, axis=2))
+        is_plane &= level.var(axis=1).sum(axis=1).filled(0) > (3 * _NOISE) ** 2
     normals, rays = np.pad(axes[:, :, 0], ((0, 0), (0, 3 - dims))), far - position
     faces = np.abs((normals * rays).sum(axis=1)) > _FACE_ON * np.linalg.norm(rays, axis=1)
     return _Landmarks(cKDTree(far[is_plane & faces]), normals[is_plane & faces], position)

@@ -21,8 +21,10 @@ from mbga_ros.registration.observability import Evidence, evidence_of
 _FIRST_KERNEL_SCALE = 0.1  # of the finest cell; it halves with each iteration
 # A cell whose plane is unclear looks so many levels up for a clearer one.
 _UNCLEAR, _CLEAR, _CLIMBS = 0.5, 0.6, 2
+_OUTLIER = 2.0  # in pooled thicknesses: the offset at which the robust weight is a half
 _FACING = 0.2  # a cosine
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
+_SPARSE, _GRAZING_IF_SPARSE = 12.0, 0.2  # so few points are likely all of one ring
 
 
 class LidarFactor:
@@ -102,6 +104,8 @@ class LidarFactor:
         residuals = associate(self._tree, cells, self._kernel_scale)
         if residuals.dims == 3:
             _discount_grazing(cells, residuals, sensor)
+        else:
+            _pool_noise(residuals, self._kernel_scale)
         if self.muted is not None:
             residuals.weight[np.abs(residuals.normal @ self.muted) > _FACING] = 0
         return residuals
@@ -119,6 +123,28 @@ class LidarFactor:
 
 
 @brief
+def _pool_noise(residuals: Residuals, kernel_scale: float) -> None:
+    """Add to each plane's variance the scan's typical one, their geometric mean.
+
+    A planar scan's cells hold few points, which can be thin by chance, and a cheap scanner's bias
+    does not show in a thickness. No crisp patch, such as the car ahead, may outvote the walls.
+    """
+    logs, count = 0.0, 0
+    for row in range(len(residuals.weight)):
+        if residuals.weight[row] > 0:
+            logs, count = logs + np.log(residuals.kernel_variance[row] - kernel_scale**2), count + 1
+    typical = np.exp(logs / max(count, 1))
+    for row in range(len(residuals.weight)):
+        if residuals.weight[row] > 0:
+            own = residuals.kernel_variance[row] - kernel_scale**2
+            residuals.kernel_variance[row] = _OUTLIER**2 * (own + typical) + kernel_scale**2
+            near = 1 / (1 + residuals.offset[row] ** 2 / residuals.kernel_variance[row])
+            change = (near / residuals.robust_weight[row]) ** 2 * own / (own + typical)
+            residuals.weight[row] *= change
+            residuals.robust_weight[row] = near
+
+
+@brief
 def _discount_grazing(cells: Cells, residuals: Residuals, sensor: np.ndarray) -> None:
     """Drop planes that lie along the ray: range noise turns a lone ring into a very thin one."""
     for row in range(len(cells.mass)):
@@ -127,7 +153,8 @@ def _discount_grazing(cells: Cells, residuals: Residuals, sensor: np.ndarray) ->
             ray = cells.centre[row, axis] - sensor[axis, 3]
             along, squared = along + ray * residuals.normal[row, axis], squared + ray * ray
         if residuals.weight[row] > 0:
-            trust = 1 / (1 + (_GRAZING**2 * squared / (along**2 + 1e-12)) ** 3)
+            grazing = _GRAZING if cells.mass[row] >= _SPARSE else _GRAZING_IF_SPARSE
+            trust = 1 / (1 + (grazing**2 * squared / (along**2 + 1e-12)) ** 3)
             residuals.weight[row] *= trust
             residuals.planarity[row] *= trust
 

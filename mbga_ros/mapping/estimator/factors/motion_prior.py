@@ -68,7 +68,8 @@ class MotionPrior:
 
     def __init__(self, rates: np.ndarray, planar: bool) -> None:
         self._calmest = np.maximum(_CALMEST, _PLANAR_TURNING * planar)
-        is_parked = rates.any() and (np.abs(rates) < _AT_REST).all()  # all zeros: not yet measured
+        # Rates from two scans are twice as noisy. All zeros: not yet measured.
+        is_parked = rates.any() and (np.abs(rates) < 2 * _AT_REST).all()
         self.first_rates_sigma = _AT_REST / 3 if is_parked else UNKNOWN_RATES
         self._acceleration = _PARKED * _CALMEST if is_parked else _USUAL
         self._unobserved: np.ndarray | None = None

@@ -30,7 +30,7 @@ _NO_SLIP = 0.15  # of a step
 _SLIPPING, _REGAINING = 0.5, 0.05
 _TRACTIONS = (0.01, 2.0)
 _FEWEST_CHECKED = 3  # steps in a row: only then do the scans' own errors cancel
-_FIRST_METRES, _MOST_METRES = 2.0, 50.0
+_FIRST_METRES, _MOST_METRES = 1.0, 50.0
 _ONCE_MEASURED = 0.5  # of their error for a metre stays: the floor may change
 
 
@@ -116,6 +116,7 @@ class Wheels:
         self._checked = self._checked + 1 if is_checked else 0
         if not is_checked:
             self._traction += _REGAINING * (1 - self._traction)
+            self._error *= 1 - _REGAINING
             return
         if (step := self.step(before, scan)) is None:
             return
