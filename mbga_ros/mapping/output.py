@@ -36,7 +36,8 @@ def estimate(
     base = window.pose(stamp) @ level
     axes = _into_frame(base)
     if in_map is None:
-        turn = np.kron(np.eye(2), (level.T @ correction)[:3, :3])
+        turn = np.zeros((6, 6))
+        turn[:3, :3] = turn[3:, 3:] = (level.T @ correction)[:3, :3]
         in_map = turn @ active.covariance @ turn.T + isotropic(
             _IN_OWN_MAP, active.scan.resolution.voxel
         )

@@ -31,6 +31,7 @@ class Evidence(NamedTuple):
     jacobians: np.ndarray  # (N, 6) of each residual
     weak: np.ndarray  # (6, W)
     free: np.ndarray  # (6, F) those of the weak ones that next to nothing resists
+    planes: float = math.inf  # that face the weakest direction
     scarce_way: np.ndarray | None = None  # (3,) a way along the floor that only a few planes face
 
 
@@ -43,16 +44,15 @@ def evidence_of(cells: Cells, residuals: Residuals, pivot: np.ndarray, radius: f
     ratios, directions, _ = lapack.dsygv(hessian, noise)
     if ratios[0] >= _WEAK:
         return Evidence(jacobians, np.empty((6, 0)), np.empty((6, 0)))
-    weak = np.linalg.qr(directions[:, ratios < _WEAK])[0] / scale[:, None]
+    weak = lapack.dorgqr(*lapack.dgeqrf(directions[:, ratios < _WEAK])[:2])[0] / scale[:, None]
     if ratios[-1] < _WEAK:  # as under a cover: what stands out does so by chance
-        return Evidence(np.zeros_like(jacobians), weak, weak)
-    is_free, scarce_way = np.zeros(weak.shape[1], bool), None
+        return Evidence(np.zeros_like(jacobians), weak, weak, 0.0)
+    planes, scarce_way = np.zeros(weak.shape[1]), None
     for k, twist in enumerate(weak.T.copy()):
-        planes = _denoise(cells, residuals, pivot, twist, twist * scale**2, jacobians)
-        is_free[k] = planes < _FEWEST_PLANES
-        if planes < _SCARCE and (travel := math.hypot(*twist[3:5])) > 1 - _FREE_SHARE:
+        planes[k] = _denoise(cells, residuals, pivot, twist, twist * scale**2, jacobians)
+        if planes[k] < _SCARCE and (travel := math.hypot(*twist[3:5])) > 1 - _FREE_SHARE:
             scarce_way = np.append(twist[3:5] / travel, 0.0)
-    return Evidence(jacobians, weak, weak[:, is_free], scarce_way)
+    return Evidence(jacobians, weak, weak[:, planes < _FEWEST_PLANES], min(planes), scarce_way)
 
 
 def without(free: np.ndarray, radius: float) -> np.ndarray:

@@ -22,6 +22,7 @@ from mbga_ros.registration.observability import free_axes, without
 _SHARED_SPACING = 0.1  # seconds between knots, at most, when several sensors share them
 # Neighbouring cells share their plane and their sensor's errors, which the solve does not know.
 _CORRELATION = 1.5
+_FEW_PLANES = 15.0  # that face a weak direction: the next scan gets a closer look
 
 
 class Tracker:
@@ -171,7 +172,7 @@ class Tracker:
         window, scan, sensor, predicted = self.window, active.scan, active.sensor, active.deskewed
         miss = predicted.change_to(sensor_sweep(window.state, scan))[1] * predicted.side
         sensor.learn(match.fit if sensor.usual_fit else expected_fit(predicted), miss)
-        active.deskewed, sensor.is_weak = match.deskewed, match.evidence.weak.size > 0
+        active.deskewed, sensor.is_weak = match.deskewed, match.evidence.planes < _FEW_PLANES
         sensor.tracked_at, self.tracked_at = scan.stamp, max(self.tracked_at, scan.stamp)
         self.wheels.learn(window.state, before, scan, match.is_overruled or not match.degenerate)
         if sensor.calibration:

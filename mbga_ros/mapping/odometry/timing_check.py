@@ -24,7 +24,7 @@ from mbga_ros.registration.coarse_to_fine import coarse_to_fine
 from mbga_ros.registration.fitness import fitness_at
 
 _KEYFRAMES = 16
-_MOST_POINTS = 6000  # of a scan: more make no verdict surer
+_MOST_POINTS = 4000  # of a scan: more make no verdict surer
 _BASELINE = 0.3  # of the radius: scans that are farther apart share too little
 _TELLING = 0.4  # voxels by which the skews of two scans must differ
 _MORE_TELLING = 1.1  # with each trial: more of the same would not settle it either
@@ -61,7 +61,7 @@ class TimingCheck:
 
     def __init__(self, asked: str) -> None:
         self._asked = asked
-        self.timing = Timing.NONE
+        self.timing = self._likeliest = Timing.NONE
         self.warning = ""
         self._was_timed = False
         self._scores: dict[Timing, float] = {}  # empty until the first scan
@@ -76,6 +76,7 @@ class TimingCheck:
         if not self._scores or scan.timed > self._was_timed:
             self._scores = dict.fromkeys(candidates(scan, self._asked), 0.0)
             self.timing, self.is_open = next(iter(self._scores)), len(self._scores) > 1
+            self._likeliest = self.timing
             self._was_timed, self._trials, self._variance = scan.timed, 0, 0.0
             self.warning = ""
             if self._asked not in ("auto", self.timing.word):
@@ -99,6 +100,8 @@ class TimingCheck:
         """
         if self._samples and time - self._samples[-1].time > _LONGEST_STEP * period:
             self._samples.clear()
+        if len(scan.points) > _MOST_POINTS:
+            scan = subset(scan, np.linspace(0, len(scan.points) - 1, _MOST_POINTS).astype(int))
         self._samples.append(_Sample(scan, time, pose))
         if len(self._samples) < 3 or not self._samples[0].time < self._samples[1].time < time:
             return False
@@ -131,11 +134,16 @@ class TimingCheck:
 
     def _judge(self) -> bool:
         scores, before, sigma = self._scores, self.timing, math.sqrt(self._variance)
-        best, second = sorted(scores, key=lambda timing: -scores[timing])[:2]
-        is_likeliest = best is next(iter(scores))  # it needs no lead to be taken back
+        best = max(scores, key=lambda timing: scores[timing])
+        is_likeliest = best is self._likeliest  # it needs no lead to be taken back
         if is_likeliest or scores[best] - scores[before] > _BETTER * sigma:
             self.timing = best
-        if scores[best] - scores[second] > _SETTLED * sigma or self._trials == _MOST_TRIALS:
+        self._scores = {
+            timing: score
+            for timing, score in scores.items()
+            if scores[best] - score <= _SETTLED * sigma
+        }
+        if len(self._scores) == 1 or self._trials == _MOST_TRIALS:
             self.is_open = False
             self.forget_poses()
         return self.timing is not before
@@ -159,8 +167,6 @@ class TimingCheck:
         scan = retimed(keyframe.scan, timing, self._span, period)
         resolution = replace(scan.resolution, shared_octave=octave)
         scan = replace(scan, stamp=-sum(scan.span) / 2, resolution=resolution)
-        if len(scan.points) > _MOST_POINTS:
-            scan = subset(scan, np.arange(_MOST_POINTS) * len(scan.points) // _MOST_POINTS)
         return deskew(scan, sweep_of(keyframe.motion, scan.first, scan.last, scan.mount))
 
 
