@@ -15,7 +15,7 @@ Spread = tuple[float, float, float, float, float, float]
 _EMPTY = 1e-6  # of the moving cell's mass: what rounding leaves in a shadowed cell
 _THINNEST = 0.01  # of the side: no plane is trusted to be thinner
 _NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
-_OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the field
+_OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the map
 _OUTLIER = 1.0  # in plane thicknesses: the offset at which the robust weight is a half
 _ROUGHNESS = 0.1  # the share of a plane's variance that more points do not average away
 

@@ -20,11 +20,11 @@ from mbga_ros.mapping.preprocess.imu_samples import ImuSamples, Readings
 from mbga_ros.mapping.preprocess.imu_setup import Setup
 
 _MOST_LOST = 3  # scans; each costs a wide search
-_HOPELESS = 2000.0  # of slack
+_HOPELESS = 2000.0  # of inflation
 _SAME_FIT = 0.02
 _VIOLENT = 0.7  # rad/s by which the rate changes from scan to scan
 _CONVINCING = 0.1  # of the miss of a prediction without a gyro
-_TAUT = 8.0  # of slack
+_TAUT = 8.0  # of inflation
 _HABIT = 2.0  # times which a new set-up must miss less than the one in use
 
 
@@ -38,13 +38,13 @@ class Trial(NamedTuple):
     @property
     def cost(self) -> float:
         """The gyro's miss, raised by how far the accelerometer had to be doubted."""
-        return self.evidence.miss() * (self.imu.slack[1] ** 0.25 if self.imu else 1)
+        return self.evidence.miss() * (self.imu.inflation[1] ** 0.25 if self.imu else 1)
 
     def is_convincing(self) -> bool:
         """Whether no other set-up need be looked for."""
         if not self.imu or any(step.lost for step in self.evidence.steps):
             return False
-        return self.imu.slack[0] < _TAUT and self.cost < _CONVINCING * self.evidence.wobble()
+        return self.imu.inflation[0] < _TAUT and self.cost < _CONVINCING * self.evidence.wobble()
 
 
 def is_violent(scans: Sequence[DownsampledScan], readings: Readings, stated: Setup) -> bool:
@@ -127,7 +127,9 @@ class Review(NamedTuple):
             active = recovery.place(sensor.on_clock(scan, alone=True), sensor)
             evidence.note(active, tracker.window)
             fits.append(0.0 if active.lost else active.fit)
-            if fits.count(0.0) > _MOST_LOST or (tracker.imu and tracker.imu.slack[0] > _HOPELESS):
+            if fits.count(0.0) > _MOST_LOST or (
+                tracker.imu and tracker.imu.inflation[0] > _HOPELESS
+            ):
                 break
         self.samples.faults["clipped"] = faults["clipped"]
         return Trial(tracker.imu, math.fsum(fits[1:]) / (len(self.scans) - 1), evidence)

@@ -146,7 +146,7 @@ class Supervisor:
         if self._due > 0 or not is_ready or self._silent_since < math.inf:
             return False
         is_overruled = self.is_overruled
-        is_calm = imu is not None and not is_overruled and (imu.slack < self._tolerated).all()
+        is_calm = imu is not None and not is_overruled and (imu.inflation < self._tolerated).all()
         if is_calm and not self._second_looks:
             self._wait = max(self._wait - 1, _FIRST_WAIT)
             return False
@@ -168,7 +168,7 @@ class Supervisor:
             self._adopt(winner, doubts_timing=is_overruled or review.is_violent)
         elif imu:
             self._second_looks = max(self._second_looks - 1, 0)
-            self._tolerated = np.maximum(self._tolerated, 4 * imu.slack)
+            self._tolerated = np.maximum(self._tolerated, 4 * imu.inflation)
         else:
             self._has_disagreed |= self._wait > _PATIENCE
         return winner is not present

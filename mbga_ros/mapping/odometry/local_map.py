@@ -1,7 +1,7 @@
 """The tree that attracts a new scan: the anchored map, and the window's scans where they now are.
 
-Beside its moments, each cell knows how much of its mass hangs on each knot of the spline: its
-`knot_shares`. A pull on that cell pulls back on those knots.
+Beside its moments, each cell knows how much of its mass belongs to each knot of the spline: its
+`knot_shares`. A residual against that cell acts on those knots too.
 """
 
 import math
@@ -32,16 +32,16 @@ _KEPT_MILEAGE = 8.0
 
 @dataclass(eq=False)
 class Insertion:
-    """One scan's mass in the field."""
+    """One scan's mass in the local map."""
 
     tree: Tree  # of the scan alone, in the odometry frame; its tags are seconds after `stamp`
     stamp: float
-    knots: np.ndarray  # the times of those that it hangs on, after `stamp`
+    knots: np.ndarray  # the times of those that it belongs to, after `stamp`
     first_knot: int
-    cells: np.ndarray  # the field's cell for each of the tree's
+    cells: np.ndarray  # the local map's cell for each of the tree's
     centres: np.ndarray  # of the tree's cells
     times: np.ndarray
-    placed: np.ndarray  # where those centres are in the field
+    placed: np.ndarray  # where those centres are in the local map
 
 
 class LocalMap:
@@ -58,7 +58,7 @@ class LocalMap:
         self._loose: list[Insertion] = []
 
     def insert(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Insertion:
-        """Add a scan's mass, hanging on the knots at these times; `first_knot` numbers them."""
+        """Add a scan's mass, shared among the knots at these times; `first_knot` numbers them."""
         size = tree.size[0]
         if self.tree.size[0] + size > len(self.tree.keys):
             self._tidy(tree.origin, size)
@@ -69,7 +69,7 @@ class LocalMap:
         )
         self._touched[cells] = self._mileage
         _add(self.tree, tree, cells, centres, centres, 1.0)
-        self._hang(insertion, 1.0)
+        self._share_out(insertion, 1.0)
         self._loose.append(insertion)
         return insertion
 
@@ -86,7 +86,7 @@ class LocalMap:
 
     def anchor(self, insertion: Insertion) -> None:
         """Leave a scan's mass where it is for good."""
-        self._hang(insertion, -1.0)
+        self._share_out(insertion, -1.0)
         self._loose.remove(insertion)
 
     def travel(self, position: np.ndarray, radius: float) -> None:
@@ -97,9 +97,9 @@ class LocalMap:
         if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
             self._tidy(position, 0)
 
-    def _hang(self, insertion: Insertion, sign: float) -> None:
+    def _share_out(self, insertion: Insertion, sign: float) -> None:
         masses, times = insertion.tree.moments, insertion.times
-        _hang(
+        _share_out(
             self.knot_shares,
             insertion.cells,
             masses,
@@ -141,26 +141,26 @@ def _centres(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _add(
-    field: Tree, tree: Tree, cells: np.ndarray, centres: np.ndarray, placed: np.ndarray, sign: float
+    local: Tree, tree: Tree, cells: np.ndarray, centres: np.ndarray, placed: np.ndarray, sign: float
 ) -> None:
     """Add or shadow a tree's cells, each shifted from its centre to where it is placed."""
-    x, y = tree.origin[0] - field.origin[0], tree.origin[1] - field.origin[1]
-    z, depth = tree.origin[2] - field.origin[2], field.dims - 2
+    x, y = tree.origin[0] - local.origin[0], tree.origin[1] - local.origin[1]
+    z, depth = tree.origin[2] - local.origin[2], local.dims - 2
     for row in range(len(cells)):
         shift = (
             x + placed[row, 0] - centres[row, 0],
             y + placed[row, 1] - centres[row, 1],
             (z + placed[row, 2] - centres[row, 2]) * depth,
         )
-        add_shifted(field.moments, unsigned(cells[row]), tree.moments, row, shift, sign)
+        add_shifted(local.moments, unsigned(cells[row]), tree.moments, row, shift, sign)
 
 
 @kernel
 def _move(
-    field: Tree, cells: np.ndarray, moments: np.ndarray, before: np.ndarray, after: np.ndarray
+    local: Tree, cells: np.ndarray, moments: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> None:
     """Move masses m from centres a to b: m x grows by m (b - a), m x x^T by m (b b^T - a a^T)."""
-    target, origin, depth = field.moments, field.origin, field.dims - 2
+    target, origin, depth = local.moments, local.origin, local.dims - 2
     for row in range(len(cells)):
         cell, m = unsigned(cells[row]), moments[row, MASS]
         ax, ay = before[row, 0] - origin[0], before[row, 1] - origin[1]
@@ -173,7 +173,7 @@ def _move(
 
 
 @kernel
-def _hang(
+def _share_out(
     knot_shares: np.ndarray,
     cells: np.ndarray,
     moments: np.ndarray,

@@ -40,7 +40,7 @@ _HISTORY = 32  # samples before a segment that show its noise
 _GRAVITY_SECONDS = 0.5  # to each side of the start
 _CLEAR = 5.0  # deviations of noise at which a change of rate is motion
 _OUTLIER = 10.0  # deviations at which a segment has lost half its weight
-_LEARNING, _MOST_SLACK = 0.1, 1e4
+_LEARNING, _MOST_INFLATION = 0.1, 1e4
 
 _GYRO_AXES, _YAW_AXIS = np.arange(6) < 3, np.arange(6) == 2
 _AXIS_OF_ROW = np.array([0, 1, 2, 3, 4, 5, 3, 4, 5, 0, 1, 2, 0, 1, 2])
@@ -109,7 +109,7 @@ class Inertial:
         self.errors[LEVER] = setup.mount[:3, 3]
         sigmas = (*_FIRST_BIAS, setup.turn_sigma, _FIRST_SCALE, setup.lever_sigma, _FIRST_GRAVITY)
         self.covariance = np.diag(np.append(np.repeat(sigmas, 3), setup.clock_sigma) ** 2)
-        self.slack = np.ones(2)  # on the variances, where the scans have shown them too small
+        self.inflation = np.ones(2)  # on the variances, where the scans have shown them too small
         self.miss: float | None = None  # rad/s by which the last scan overruled the gyro
         self._peaks = np.zeros(6)
         self._factors: list[ImuFactor] = []  # since the last scan
@@ -201,8 +201,8 @@ class Inertial:
         for part, own in enumerate((slice(turns), slice(turns, 9 * self.axes[3]))):
             if (expected := sum(redundant[own])) > 1e-3:
                 ratio = min(sum(seen[own]) / expected, _OUTLIER**2)
-                slack = self.slack[part] * (1 + _LEARNING * (ratio - 1))
-                self.slack[part] = min(max(slack, 1.0), _MOST_SLACK)
+                inflation = self.inflation[part] * (1 + _LEARNING * (ratio - 1))
+                self.inflation[part] = min(max(inflation, 1.0), _MOST_INFLATION)
 
     def _values(self, readings: Readings, errors: np.ndarray) -> np.ndarray:
         values = pre.corrected(self.setup.in_body(readings.values), errors)
@@ -240,11 +240,12 @@ class Inertial:
         spin, speed, push = (math.hypot(*ends[:, k].ravel()) / 2**0.5 for k in (0, 3, 4))
         # The variances that rotation and velocity gain, and that of the rate at a knot.
         turn, gain = (
-            self.slack[k] * (max(noise[k] * period, _LEAST_DENSITY[k] ** 2) * t + (wrong * t) ** 2)
+            self.inflation[k]
+            * (max(noise[k] * period, _LEAST_DENSITY[k] ** 2) * t + (wrong * t) ** 2)
             + max(slope[k], _LEAST_SLOPE[k] ** 2) * segment.holes / 64
             for k, wrong in enumerate((_UNMODELLED * spin, _UNMODELLED * push))
         )
-        rate = self.slack[0] * (_SHAPE**2 + noise[0]) + slope[0] * segment.holes**0.5 / 4
+        rate = self.inflation[0] * (_SHAPE**2 + noise[0]) + slope[0] * segment.holes**0.5 / 4
         tipped, swung = turn * (g * t) ** 2, 2 * noise[0] * (ends[0, 2] @ ends[0, 2])
         position = t**2 * (gain / 3 + tipped / 20 + swung) + (speed * jitter) ** 2
         velocity = gain + tipped / 3 + 2 * swung + (push * jitter) ** 2

@@ -1,4 +1,4 @@
-"""A scan against the local map, point to plane. It pulls back on the window's other scans too.
+"""A scan against the local map, point to plane. It acts on the window's other scans too.
 
 The energy among all scans in a cell is the sum of each one's energy against those before it. So a
 scan is measured once, on arrival, and the smoother keeps the result.
