@@ -4,12 +4,15 @@ MBGA_SEEDS=5 runs each in five worlds.
 """
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from mapper_runs import mapped, mapped_bag
 
+from mbga_ros import Mapper
+from mbga_ros.errors import ScanError
 from mbga_ros.simulation import hard_scenarios, metrics
 from mbga_ros.simulation.hard_scenarios import SITUATIONS
 from mbga_ros.simulation.recording import write_bag
@@ -103,6 +106,18 @@ def test_a_swerve_between_two_scans_is_followed():
     out, mount = mapped(run, scans), run.sensors[0].mount
     metres, degrees = metrics.errors_from_start(out.poses @ mount, out.truth @ mount @ turns)
     assert metres.max() < 0.05 and degrees.max() < 2
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_clock_that_is_set_back_hides_a_gap(timed):
+    run = hard_scenarios.hall(timed=timed)
+    scans, mapper = list(run.scans()), Mapper(loop_closure=False)
+    for index, scan in enumerate(scans):
+        with suppress(ScanError):
+            mapper.add(replace(scan, stamp=scan.stamp - 2.05 * (index >= 30)))
+    trajectory = mapper.finish().trajectory
+    stamps = trajectory.stamps + 2.05 * (trajectory.stamps > scans[29].stamp)
+    assert metrics.errors_from_start(trajectory.poses, run.truth(stamps))[0].max() < 0.2
 
 
 def test_scans_stamped_late_are_not_taken_for_slip():

@@ -26,6 +26,8 @@ class StampCheck:
     def check(self, scan: DownsampledScan, stamps: Stamps, earliest: float) -> None:
         """Raise ScanError unless the scan can be used. Poses before `earliest` are final."""
         self._check_frame(scan)
+        if stamps.given and scan.stamp <= stamps.given[-1]:
+            stamps.refuse(scan.stamp)
         if stamps.given and scan.stamp == stamps.given[-1]:
             raise ScanError("repeated stamp", f"{scan.sensor} sent {scan.stamp:.6f} twice")
         if stamps.given and scan.stamp < stamps.given[-1]:

@@ -3,6 +3,7 @@
 Many drivers stamp on receipt, so stamps jitter and come in bursts that no motion could explain.
 """
 
+import math
 import statistics
 from collections import deque
 from dataclasses import replace
@@ -27,9 +28,23 @@ class Stamps:
         self.given: deque[float] = deque(maxlen=4 * _REMEMBERED)
         self.period = _USUAL_PERIOD
         self._is_jittery = False
+        self._refused = -math.inf  # the newest stamp that stepped back
+        self._refusals = 0  # such stamps in a row, each later than the last
+        self._hidden: dict[float, float] = {}  # seconds that went by unseen before a stamp
+
+    def refuse(self, stamp: float) -> None:
+        """Take note of a stamp that is not after the last. If more follow it, the clock was set
+        back, and the time until it has caught up is a gap that no stamp shows."""
+        goes_on = 0 < stamp - self._refused < _DEAD_PERIODS * self.period
+        self._refusals, self._refused = self._refusals * goes_on + 1, stamp
 
     def note(self, stamp: float) -> None:
         """Take the next stamp."""
+        if self._refusals >= _DEAD_PERIODS:
+            self._hidden[stamp] = max(
+                (self._refusals + 1) * self.period - stamp + self.given[-1], 0
+            )
+        self._refusals = 0
         self.given.append(stamp)
         if len(self.given) > 1:
             steps = [b - a for a, b in pairwise(list(self.given)[-_REMEMBERED:])]
@@ -45,8 +60,12 @@ class Stamps:
         if before is None:
             return scan
         if not (alone and scan.timed):
-            earliest = before.stamp + _SHORTEST_STEP * self.period
-            return scan if scan.stamp >= earliest else replace(scan, stamp=earliest)
+            ahead = sum(seconds for at, seconds in self._hidden.items() if at <= scan.stamp) * alone
+            stamp = max(scan.stamp + ahead, before.stamp + _SHORTEST_STEP * self.period)
+            return scan if stamp == scan.stamp else replace(scan, stamp=stamp)
+        if hidden := self._hidden.get(scan.stamp):
+            step = scan.stamp - before.given_stamp + hidden
+            return replace(scan, stamp=before.stamp + step, jitter=self.period)
         pause = scan.first - (before.given_stamp + before.span[1])
         beats = (scan.stamp - before.given_stamp) / self.period
         whole = max(round(beats), 1)  # more if scans were lost
