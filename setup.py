@@ -30,6 +30,7 @@ setup(
     # A robot's venv sees old system packages, so each has a bound: see tools/old_packages.sh.
     install_requires=[
         "coverage>=7.6.1",  # not used, but numba cannot be imported beside an older one
+        "dask>=2024.1.1",
         "laspy[lazrs]>=2.5.1",
         "lz4>=4.0.2",
         "mcap>=1.1.0",
@@ -54,7 +55,9 @@ setup(
             "ros-sensor-msgs==5.5.1",
             "ros-std-srvs==5.5.1",
         ],
+        "cluster": ["distributed>=2024.1.1"],
         "test": [
+            "distributed",
             "evo",
             "hypothesis",
             "pypcd4",

@@ -7,7 +7,7 @@ import argparse
 import logging
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle, islice
@@ -281,10 +281,10 @@ def streets(folder: Path) -> None:
         )
 
 
-def main() -> None:
+def print_tables(about: str, *all_tables: Callable[[Path], None]) -> None:
     """Print the tables that were asked for, or all."""
-    tables = {each.__name__: each for each in (hall, starts, real, continued, cost, hour, streets)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    tables = {each.__name__: each for each in all_tables}
+    parser = argparse.ArgumentParser(description=about.splitlines()[0])
     parser.add_argument("tables", nargs="*", help=f"{', '.join(tables)}; default: all")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the maps for the next time")
     arguments = parser.parse_args()
@@ -302,4 +302,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    print_tables(__doc__, hall, starts, real, continued, cost, hour, streets)

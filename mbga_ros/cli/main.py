@@ -15,6 +15,7 @@ _INTERRUPTED = 128 + signal.SIGINT
 _COMMANDS = {
     "map": "turn a bag or a folder of scans into a trajectory and a map",
     "localize": "find a recording's poses in a saved map",
+    "merge": "join recordings and saved maps into one map",
     "align": "align a set of point files jointly",
     "compile": "compile the kernels now, so that no run has to",
     "demo": "map a simulated robot's run",

@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from tqdm import tqdm
 
 from mbga_ros.cli.signals import StopRequests
 from mbga_ros.errors import MbgaError, NeverFound, ScanError
-from mbga_ros.io.outputs.run_files import RunFacts, destination, save_run
+from mbga_ros.io.outputs.run_files import destination, save_run
+from mbga_ros.io.outputs.run_report import RunFacts
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.localization.snapshot import NEVER_FOUND
@@ -28,28 +29,22 @@ _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
 _log = logging.getLogger(__name__)
 
 
-class _Tally:
+class Tally:
     """Counts the scans, and shows progress from the first usable one on."""
 
-    def __init__(self, total: int, doing: str) -> None:
-        self.used, self._doing = 0, doing
+    def __init__(self, new_bar: Callable[[int], Any]) -> None:
+        """`new_bar` takes the count so far, and gives something with `update` and `close`."""
+        self.used, self._new_bar = 0, new_bar
         self.skipped: dict[str, Counter[str]] = defaultdict(Counter)
         self._examples: dict[tuple[str, str], ScanError] = {}
-        self._total = total
-        self._bar: tqdm[Any] | None = None
+        self._bar: Any = None
 
     def use(self) -> None:
         self.used += 1
         if self._bar is None:
             for (sensor, _), error in self._examples.items():
                 _log.warning("%s: skipped a scan: %s", sensor, error)
-            self._bar = tqdm(
-                total=self._total,
-                initial=sum(reasons.total() for reasons in self.skipped.values()),
-                desc=self._doing,
-                unit=" scans",
-                mininterval=0.1 if sys.stderr.isatty() else _LOG_REFRESH,
-            )
+            self._bar = self._new_bar(sum(reasons.total() for reasons in self.skipped.values()))
         self._bar.update()
 
     def skip(self, sensor: str, error: ScanError) -> None:
@@ -71,6 +66,12 @@ class _Tally:
         ]
 
 
+def progress_bar(name: str, total: int, initial: int = 0) -> "tqdm[Any]":
+    """One that counts scans on stderr."""
+    pause = 0.1 if sys.stderr.isatty() else _LOG_REFRESH
+    return tqdm(total=total, initial=initial, desc=name, unit=" scans", mininterval=pause)
+
+
 def map_recording(
     recording: Recording, mapper: Mapper, name: str, folder: Path, timings: dict[str, float]
 ) -> int:
@@ -79,11 +80,12 @@ def map_recording(
     with _timed(timings, "warm_up"):
         warm_up(parameters.imu_topic not in ("", NO_TOPIC), with_map=bool(parameters.map_file))
     timings["startup"] = timings["imports"] + timings["warm_up"]
-    tally = _Tally(recording.count, "Localizing" if parameters.mode == LOCALIZATION else "Mapping")
+    doing = "Localizing" if parameters.mode == LOCALIZATION else "Mapping"
+    tally = Tally(lambda initial: progress_bar(doing, recording.count, initial))
     with StopRequests() as stop:
         with _timed(timings, "mapping"), closing(tally):
             try:
-                _feed(mapper, recording, tally, stop)
+                feed(mapper, recording, tally, stop)
             except Exception:
                 if tally.used:
                     _rescue(mapper, recording, name, folder)
@@ -119,7 +121,9 @@ def map_recording(
         return stop.exit_status
 
 
-def _feed(mapper: Mapper, recording: Recording, tally: _Tally, stop: StopRequests) -> None:
+def feed(mapper: Mapper, recording: Recording, tally: Tally, stop: StopRequests) -> None:
+    """Give the mapper every scan, unless a stop is asked for."""
+
     def prepared_scans() -> Iterator[tuple[str, Any, list[ImuSample]]]:
         for scan in recording.scans():
             try:

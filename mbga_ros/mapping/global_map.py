@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.mapping.loops.closer import LoopCloser
-from mbga_ros.mapping.loops.refinement import refined
+from mbga_ros.mapping.loops.refinement import WORSE, refined
 from mbga_ros.mapping.loops.upright import mean_vertical, upright
 from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, pooled
@@ -26,10 +26,6 @@ from mbga_ros.mapping.maps.trajectory import TrajectoryLog
 from mbga_ros.mapping.records import PlacedScan, Vertical
 
 _LAG = 15  # scans that the worker has for a submap before an offline run waits for it
-_WORSE = (
-    "The joint refinement made the map fit worse, so it was discarded. Look for doubled walls in"
-    " the map; if there are any, map again with loop_closure:=false and compare."
-)
 
 _log = logging.getLogger(__name__)
 
@@ -137,8 +133,8 @@ class GlobalMap:
         self.settle()
         refinement = refined(self._back_end)
         if refinement.is_worse:
-            _log.warning(_WORSE)
-            self._warnings.append(_WORSE)
+            _log.warning(WORSE)
+            self._warnings.append(WORSE)
             return
         self._back_end.submaps = replace(self._submaps, poses=refinement.poses)
         self._adopt(self._back_end.submaps)

@@ -88,6 +88,11 @@ class Snapshot:
         grid, warnings = self._painted_by(self._global_map.painter)
         return grid, self._global_map.tracer.warnings + warnings
 
+    def final_grid(self) -> tuple[Grid | None, list[str]]:
+        """Internal: cropped, and painted afresh, so that it is the same whoever looked before."""
+        grid, warnings = self._painted_by(GridPainter())
+        return grid and cropped(grid), warnings
+
     def verdict(self) -> Verdict:
         """Whether the map can be trusted, and why not."""
         verdict = judged(self._global_map)
@@ -99,9 +104,7 @@ class Snapshot:
             return replace(self, _sought=None).result()
         trajectory = self.trajectory()
         troubles = troubles_of(trajectory)
-        # Painted afresh, so that it is the same whoever has looked before.
-        grid, grid_warnings = self._painted_by(GridPainter())
-        grid = grid and cropped(grid)
+        grid, grid_warnings = self.final_grid()
         of_imu = self._imu.warnings if self._imu else []
         cloud, run, saved = self.cloud(), self._global_map, None
         if len(cloud.points) and len(trajectory.stamps):

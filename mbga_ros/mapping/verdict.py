@@ -56,6 +56,15 @@ def judged(run: GlobalMapSnapshot) -> Verdict:
         *_against_wheels(listed, path),
         *_unseen(listed, path),
     ]
+    return _verdict(findings)
+
+
+def judged_by_walls(run: GlobalMapSnapshot, start: float) -> Verdict:
+    """That on a map of several runs, whose motions have been judged before."""
+    return _verdict(list(_walls(run, start)))
+
+
+def _verdict(findings: list[_Finding]) -> Verdict:
     doubts = sorted((each for each in findings if each.grade != GOOD), key=lambda f: f.grade != BAD)
     places = [each.places[:: len(each.places) // _MOST_PLACES + 1] for each in doubts]
     return Verdict(

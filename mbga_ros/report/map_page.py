@@ -24,7 +24,7 @@ from mbga_ros.report.pictures import (
 )
 from mbga_ros.report.raster import height_colours
 
-_STYLES = {GOOD: "good", CHECK: "fair", BAD: "poor"}
+STYLES = {GOOD: "good", CHECK: "fair", BAD: "poor"}
 _FEW_DOTS = 30  # so few places of trouble are drawn large
 _MOST_STRETCHES = 2000  # drawn of one kind; more would lie on top of each other
 
@@ -37,7 +37,7 @@ def map_page(result: MapResult, report: dict[str, Any]) -> str:
         _verdict(report),
         _figures(report),
         _map(result),
-        _grid(result.grid),
+        grid_section(result.grid),
         markup.warnings_section(report["warnings"]),
         _localization(report),
         _scans(result.trajectory),
@@ -75,7 +75,7 @@ def _verdict(report: dict[str, Any]) -> Html:
     lines = report["reasons"] or [f"Its scans agree with {sound}."]
     notes = [f"Note: {note}" for note in report["notes"]]
     notes += [f"See {counted(warnings, 'warning')} below."] * bool(warnings)
-    return markup.verdict(_STYLES[grade], headline(report), lines + notes)
+    return markup.verdict(STYLES[grade], headline(report), lines + notes)
 
 
 def _figures(report: dict[str, Any]) -> Html:
@@ -119,7 +119,8 @@ def _map(result: MapResult) -> Html:
     return tag("section", *scenes, tag("p", *legend, class_="legend"), class_="panel")
 
 
-def _grid(grid: Grid | None) -> Html:
+def grid_section(grid: Grid | None) -> Html:
+    """Its picture, if there is one."""
     if grid is None:
         return Html()
     label = f"Occupancy grid, in cells of {grid.resolution:g} m: x to the right, y up the page"
@@ -128,18 +129,22 @@ def _grid(grid: Grid | None) -> Html:
     return tag("section", picture, tag("p", *legend, class_="legend"), class_="panel")
 
 
+def trouble_marks(projection: Projection) -> list[Html]:
+    """Dots on the verdict's places."""
+    if not len(projection.trouble[0]):
+        return []
+    dots = np.unique(np.column_stack(projection.trouble).round(), axis=0)
+    data = "".join(f"M{column:.0f} {row:.0f}h0" for column, row in dots)
+    width = 14 if len(dots) < _FEW_DOTS else 4
+    return [tag("path", d=data, stroke=TROUBLE_COLOUR, stroke_width=width, class_="trouble")]
+
+
 def _route(result: MapResult, projection: Projection) -> list[Html]:
     trajectory, (x, y) = result.trajectory, projection.path
     if len(x) == 0:
         return []
-    marks = [tag("path", d=path_data(x, y), stroke=PATH_COLOUR, class_="route")]
-    if len(projection.trouble[0]):
-        dots = np.unique(np.column_stack(projection.trouble).round(), axis=0)
-        data = "".join(f"M{column:.0f} {row:.0f}h0" for column, row in dots)
-        width = 14 if len(dots) < _FEW_DOTS else 4
-        marks.insert(
-            0, tag("path", d=data, stroke=TROUBLE_COLOUR, stroke_width=width, class_="trouble")
-        )
+    marks = trouble_marks(projection)
+    marks.append(tag("path", d=path_data(x, y), stroke=PATH_COLOUR, class_="route"))
     for flags, colour, name in (
         (trajectory.degenerate, DEGENERATE_COLOUR, "degenerate"),
         (trajectory.lost, LOST_COLOUR, "lost"),

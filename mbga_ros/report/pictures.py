@@ -63,6 +63,12 @@ class MapViews:
         self._points[name], self._path[name] = points, path
         self._extents[name] = raster.extent(points, path)
 
+    def seen_from_above(
+        self, view: raster.View, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and rows of other (N, 3) points, in the view of `from_above`."""
+        return view.place(_along(self._across, points), _along(self._away, points))
+
     def from_above(self) -> Projection:
         """The plan."""
         return self._project("From above", self._away, _HEIGHTS_ABOVE)

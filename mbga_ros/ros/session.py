@@ -9,7 +9,8 @@ from pathlib import Path
 from mbga_ros.errors import ScanError
 from mbga_ros.io.file_mapper import Mapper
 from mbga_ros.io.imu_messages import imu_samples
-from mbga_ros.io.outputs.run_files import RunFacts, last_pose
+from mbga_ros.io.outputs.run_files import last_pose
+from mbga_ros.io.outputs.run_report import RunFacts
 from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.parameters import LOCALIZATION, Parameters
 from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE

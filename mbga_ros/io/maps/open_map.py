@@ -22,6 +22,13 @@ _SAMPLE, _SLAB = 2000, 200_000  # points
 _FINEST = 0.001
 
 
+def is_map(path: Path) -> bool:
+    """Whether a path that may also name a recording looks like a map, or a run's folder."""
+    if os.path.isdir(path):
+        return any(os.path.exists(path / name) for name in (NAME, "map.pcd"))
+    return path.suffix.lower() in (SUFFIX, *_GRIDS, *_CLOUDS)
+
+
 def open_map(path: str | os.PathLike[str], with_graph: bool) -> SavedMap:
     """`with_graph`, it must be one that can be continued or merged. Raises MbgaError."""
     file = map_path(path)

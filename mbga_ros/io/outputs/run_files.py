@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -17,17 +18,17 @@ from scipy.spatial.transform import Rotation
 
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import write_atomically
+from mbga_ros.io.bags.bag_files import visible_files
 from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.io.config.extrinsics import extrinsics_text
 from mbga_ros.io.config.parameter_files import parameter_file_text
 from mbga_ros.io.maps.map_store import NAME, map_path, write_map
 from mbga_ros.io.outputs.grid_files import DESCRIPTION, IMAGE, write_grid
 from mbga_ros.io.outputs.run_report import RunFacts, run_report
+from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.parameters import DEFINITIONS, LOCALIZATION, Parameters
-from mbga_ros.mapping.records import MapResult, Trajectory
+from mbga_ros.mapping.records import Cloud, Grid, MapResult
 from mbga_ros.report.map_page import map_page
-
-__all__ = ["RunFacts", "archive_earlier_run", "destination", "prepare_folder", "save_run"]
 
 _CLOUDS = tuple(f"map.{suffix}" for suffix in DEFINITIONS["map_format"].choices)
 _MAPS = (NAME, *_CLOUDS, IMAGE, DESCRIPTION)
@@ -41,6 +42,7 @@ _FILES = (
 )
 _STAGING = ".mbga-saving-"
 _LONGEST_LINE = 1000
+_NUMBERED = re.compile(r"trajectory_\d+\.tum")  # of a merge
 _DEFAULTS = Parameters()
 
 
@@ -91,19 +93,32 @@ def save_run(
     """Write every file of a run, and return the content of report.json. Raises MbgaError."""
     started = time.perf_counter()
     path = prepare_folder(folder)
-    stale = _written_before(path, parameters)
     parameters = _in_effect(parameters, result)
     report = run_report(result, parameters, facts)
-    with _writing(folder), _staging(path) as stage:
+    with saving(path, report, parameters, started) as stage:
         if parameters.mode != LOCALIZATION:
-            write_maps(stage, result, parameters)
-        write_atomically(stage / "trajectory.tum", _tum_text(result.trajectory))
+            write_maps(stage, result.saved_map, result.cloud, result.grid, parameters)
+        write_atomically(
+            stage / "trajectory.tum", tum_text(result.trajectory.stamps, result.trajectory.poses)
+        )
         write_atomically(stage / "params.yaml", parameter_file_text(parameters))
         if result.sensors and max(len(result.sensors), len(parameters.topics)) > 1:
             base_frame = facts.base_frame or result.sensors[0].frame
             write_atomically(stage / "extrinsics.yaml", extrinsics_text(result.sensors, base_frame))
         write_atomically(stage / "report.html", map_page(result, report))
-        report["files"] = [n for n in _FILES if n == "report.json" or (stage / n).exists()]
+    return report
+
+
+@contextmanager
+def saving(
+    path: Path, report: dict[str, Any], parameters: Parameters, started: float
+) -> Iterator[Path]:
+    """A folder to write to. Its files, and report.json, then take the place of the last save's."""
+    stale = _written_before(path, parameters)
+    with _writing(path), _staging(path) as stage:
+        yield stage
+        names = [each.name for each in visible_files(stage) if each.name not in _FILES]
+        report["files"] = names + [n for n in _FILES if n == "report.json" or (stage / n).exists()]
         report["timings"]["saving"] = time.perf_counter() - started
         write_atomically(stage / "report.json", json.dumps(report, indent=2) + "\n")
 
@@ -112,7 +127,6 @@ def save_run(
             os.replace(stage / name, path / name)
         for name in stale.difference(report["files"]):
             (path / name).unlink(missing_ok=True)
-    return report
 
 
 def last_pose(folder: str) -> tuple[float, float, float] | None:
@@ -128,14 +142,16 @@ def last_pose(folder: str) -> tuple[float, float, float] | None:
     return pose if folder else None
 
 
-def write_maps(folder: Path, result: MapResult, parameters: Parameters) -> None:
+def write_maps(
+    folder: Path, saved: SavedMap | None, cloud: Cloud, grid: Grid | None, parameters: Parameters
+) -> None:
     """The map, in each of its forms."""
-    if result.saved_map is not None:
-        write_map(folder / NAME, result.saved_map)
+    if saved is not None:
+        write_map(folder / NAME, saved)
     for suffix in {"pcd", parameters.map_format}:
-        write_points(folder / f"map.{suffix}", result.cloud)
-    if result.grid is not None:
-        write_grid(folder, result.grid)
+        write_points(folder / f"map.{suffix}", cloud)
+    if grid is not None:
+        write_grid(folder, grid)
 
 
 def _replaced(parameters: Parameters) -> list[str]:
@@ -166,17 +182,18 @@ def _written_before(folder: Path, parameters: Parameters) -> set[str]:
     """The last save's files, which would pass for this run's if they stayed; less our input."""
     try:
         written = json.loads((folder / "report.json").read_bytes())["files"]
-        names = set(_replaced(parameters)).intersection(written)
+        names = {n for n in written if n in _replaced(parameters) or _NUMBERED.fullmatch(n)}
     except (OSError, ValueError, LookupError, TypeError):
         return set()
     return names - {"extrinsics.yaml"} if parameters.extrinsics_file else names
 
 
-def _tum_text(trajectory: Trajectory) -> str:
-    if len(trajectory.stamps) == 0:
+def tum_text(stamps: np.ndarray, poses: np.ndarray) -> str:
+    """A line `t x y z qx qy qz qw` for each pose."""
+    if len(stamps) == 0:
         return ""
-    quaternions = Rotation.from_matrix(np.array(trajectory.poses[:, :3, :3])).as_quat()
-    rows = np.column_stack([trajectory.stamps, trajectory.poses[:, :3, 3], quaternions])
+    quaternions = Rotation.from_matrix(np.array(poses[:, :3, :3])).as_quat()
+    rows = np.column_stack([stamps, poses[:, :3, 3], quaternions])
     line = "%.6f %.6f %.6f %.6f %.9f %.9f %.9f %.9f\n"
     return "".join(line % tuple(row) for row in rows.tolist())
 

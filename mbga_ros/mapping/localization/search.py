@@ -127,10 +127,7 @@ def fix_among(places: Sequence[Place], fixed: FixedMap, hint: Hint | None = None
     if not places:
         return None
     best, *rivals = places
-    cells = best.fit.on_map * best.fit.cells
-    limit = float(
-        np.interp(cells * (1 + _WHOLE_MAP * min(cells / fixed.size, 1)), _CELLS, _MISFITS)
-    )
+    limit = _most_misfit(best.fit, fixed)
     if _is_credible(best, limit) and all(beats(best, each.misfit) for each in rivals):
         return Fix(best, True)
     if hint is None:
@@ -147,6 +144,11 @@ def fix_among(places: Sequence[Place], fixed: FixedMap, hint: Hint | None = None
     (offset, place), *others = sorted(near, key=lambda pair: pair[0])
     # Among look-alikes that are all near it, a hint counts only if it points at one.
     return Fix(place, False) if all(other > 4 * offset for other, _ in others) else None
+
+
+def is_likely(place: Place, fixed: FixedMap) -> bool:
+    """Whether it fits well enough for a fix, were it the only one."""
+    return _is_credible(place, _most_misfit(place.fit, fixed))
 
 
 def beats(place: Place, misfit: float) -> bool:
@@ -168,3 +170,8 @@ def _is_credible(place: Place, most_misfit: float) -> bool:
     fit = place.fit
     is_held = fit.spread >= _LEAST_SPREAD and fit.cells >= _FEWEST_CELLS
     return is_held and fit.on_map >= _LEAST_ON_MAP and place.misfit < most_misfit
+
+
+def _most_misfit(fit: Fit, fixed: FixedMap) -> float:
+    cells = fit.on_map * fit.cells
+    return float(np.interp(cells * (1 + _WHOLE_MAP * min(cells / fixed.size, 1)), _CELLS, _MISFITS))

@@ -1,5 +1,6 @@
 """Closing loops: each new submap is matched with the old ones that it overlaps."""
 
+import copy
 from collections.abc import Container
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,15 +77,21 @@ class LoopCloser:
         assert self._up is not None
         self.resume(earlier, T_earlier_odom[:3, :3] @ self._up)
         self.append(own, T_earlier_odom @ inverse(own.correction()), len(own.poses) - 1)
+        self.relate(len(earlier.poses), len(self.submaps.poses) - 1)
         return self.submaps
+
+    def copy(self) -> "LoopCloser":
+        """One to try something out on."""
+        other = copy.copy(self)
+        other.shapes = dict(self.shapes)
+        return other
 
     def resume(self, submaps: SubmapCollection, up: np.ndarray) -> None:
         """Start from a finished map, in whose frame `up` is roughly up."""
         self.submaps, self.shapes, self._voxel, self._map_up = submaps, {}, submaps.voxel, up
 
     def append(self, other: SubmapCollection, T_own_other: np.ndarray, seed: int) -> None:
-        """Take in another map, and match its submaps with these, outward from its `seed`."""
-        count = len(self.submaps.poses)
+        """Take in another map, whose pose is known at its submap `seed`."""
         self.submaps = submaps = other.after(self.submaps, T_own_other, seed)
         if submaps.voxel != self._voxel:
             self._voxel, self.shapes = submaps.voxel, {}
@@ -95,12 +102,36 @@ class LoopCloser:
             return self._shape(submaps.contents[index], self._map_up @ submaps.poses[index, :3, :3])
 
         self.shapes |= zip(missing, in_parallel(shape, len(missing)), strict=True)
+
+    def admit(self, edge: Edge) -> bool:
+        """Add an edge that was found elsewhere, unless the graph rules it out."""
+        belief = self._belief(edge.new)
+        if belief.mahalanobis(edge.old, edge.pose, SAME) > _FIRM_GATES:
+            return False
+        self._accept([edge], belief, {})
+        return True
+
+    def relate(self, first: int, seed: int) -> float:
+        """Match the submaps from `first` on with those before, outward from `seed`.
+
+        Returns the share of those among the earlier ones that contradict them.
+        """
+        among = contradicting = 0
         self._unconfirmed = []
-        for new in sorted(other.contents, key=lambda index: abs(index - seed)):
-            loop_edges = self._match(count + new, range(count))
-            if crowd := [old for old in self.submaps.crowd(count + new) if old in loop_edges]:
-                self._merge(crowd[0], count + new, loop_edges[crowd[0]].pose)
+        news = [index for index in self.submaps.contents if index >= first]
+        for new in sorted(news, key=lambda index: abs(index - seed)):
+            loop_edges = self._match(new, range(first))
+            crowd = [old for old in self.submaps.crowd(new) if old < first]
+            if matched := [old for old in crowd if old in loop_edges]:
+                self._merge(matched[0], new, loop_edges[matched[0]].pose)
+            elif crowd:
+                pose = inverse(self.submaps.poses[crowd[0]]) @ self.submaps.poses[new]
+                contradicting += (
+                    conflict(self.shapes[crowd[0]], self.shapes[new], pose) > _MOST_CONFLICT
+                )
+            among += bool(crowd)
         self._unconfirmed = []
+        return contradicting / max(among, 1)
 
     def _match(self, new: int, olds: Container[int]) -> dict[int, Edge]:
         """Find the edges between a submap and these others."""

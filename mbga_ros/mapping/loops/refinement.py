@@ -16,6 +16,10 @@ from mbga_ros.mapping.loops.verification import judged, shared
 from mbga_ros.mapping.maps.lengths import OVERLAP
 from mbga_ros.registration.terms import Term, plane_term
 
+WORSE = (
+    "The joint refinement made the map fit worse, so it was discarded. Look for doubled walls in"
+    " the map; if there are any, map again with loop_closure:=false and compare."
+)
 _PARTNERS = 4  # the nearest submaps that each is paired with
 _ITERATIONS = 5
 # Cells share their errors, so their summed stiffness is far too sure. Beside the graph, the

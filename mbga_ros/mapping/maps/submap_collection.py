@@ -26,6 +26,11 @@ class Edge(NamedTuple):
     covariance: np.ndarray  # of a twist about the new submap's origin, in the old one's axes
 
 
+def fix_edge(old: int, new: int, T_old_new: np.ndarray, voxel: float) -> Edge:
+    """For a submap that the search has found in another run's map."""
+    return Edge(old, new, T_old_new, isotropic(_FIX_ERROR, voxel))
+
+
 def is_redundant(new: int, crowd: list[int]) -> bool:
     """Whether a submap with these others round it should be merged into the nearest."""
     return len(crowd) > 1 or any(old < new - RECENT for old in crowd)
@@ -114,7 +119,7 @@ class SubmapCollection:
             (
                 *earlier.edges,
                 *(each._replace(old=count + each.old, new=count + each.new) for each in self.edges),
-                Edge(nearest, count + seed, pose, isotropic(_FIX_ERROR, voxel)),
+                fix_edge(nearest, count + seed, pose, voxel),
             ),
             count + self.inherited,
         )

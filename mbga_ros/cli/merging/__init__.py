@@ -1,0 +1,1 @@
+"""The parts of `mbga merge`: its inputs, its tasks, and where they run."""

@@ -1,0 +1,104 @@
+"""The files of a merge: an ordinary map, a trajectory for each input, and the report."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbga_ros import __version__
+from mbga_ros.io.atomic import write_atomically
+from mbga_ros.io.config.parameter_files import parameter_file_text
+from mbga_ros.io.outputs.run_files import saving, tum_text, write_maps
+from mbga_ros.io.outputs.run_report import FORMAT_VERSION
+from mbga_ros.mapping.merging.joining import Merged
+from mbga_ros.mapping.parameters import Parameters
+from mbga_ros.mapping.records import BAD, CHECK, GOOD
+from mbga_ros.report.merge_page import merge_page
+
+_CURE = "Record it again with more in common, or place it with `mbga map --continue --start`"
+
+
+class Outcome(NamedTuple):
+    """What became of one input."""
+
+    name: str
+    map: int | None  # its number in the merge, unless it could not be mapped
+    left_out: str  # why, if it is
+    report: dict[str, Any] | None  # of its own mapping, if it is a recording
+
+    @property
+    def warning(self) -> str:
+        cure = f" {_CURE}." * (self.map is not None)
+        return f"{self.name} is left out: {self.left_out}.{cure}"
+
+
+def save_merge(
+    folder: Path,
+    merged: Merged,
+    outcomes: Sequence[Outcome],
+    parameters: Parameters,
+    timings: Mapping[str, float],
+) -> dict[str, Any]:
+    """Write every file, and return the content of report.json. Raises MbgaError."""
+    report, saved = _report(merged, outcomes, parameters, timings), merged.saved
+    paths = {
+        number: merged.paths[each.map]
+        for number, each in enumerate(outcomes, 1)
+        if each.map in merged.paths
+    }
+    with saving(folder, report, parameters, time.perf_counter()) as stage:
+        write_maps(stage, saved, saved.cloud, saved.grid, parameters)
+        for number, path in paths.items():
+            path = path[np.argsort(path["stamp"], kind="stable")]
+            write_atomically(stage / _tum_name(number), tum_text(path["stamp"], path["pose"]))
+        write_atomically(stage / "params.yaml", parameter_file_text(parameters))
+        write_atomically(stage / "report.html", merge_page(merged, paths, report))
+    return report
+
+
+def _tum_name(number: int) -> str:
+    return f"trajectory_{number}.tum"
+
+
+def _report(
+    merged: Merged,
+    outcomes: Sequence[Outcome],
+    parameters: Parameters,
+    timings: Mapping[str, float],
+) -> dict[str, Any]:
+    numbers = {each.map: number for number, each in reversed(list(enumerate(outcomes, 1)))}
+    pairs = Counter(tuple(sorted((numbers[a], numbers[b]))) for a, b, _ in merged.matches)
+    absent = [each.warning for each in outcomes if each.left_out]
+    own = [(each.name, each.report) for each in outcomes if each.report and not each.left_out]
+    grades = {merged.verdict.grade, CHECK if absent else GOOD, *(r["verdict"] for _, r in own)}
+
+    def of_inputs(key: str) -> list[str]:
+        return [f"{name}: {text}" for name, report in own for text in report[key]]
+
+    return {
+        "format_version": FORMAT_VERSION,
+        "mbga_version": __version__,
+        "verdict": next(grade for grade in (BAD, CHECK, GOOD) if grade in grades),
+        "reasons": absent + merged.verdict.reasons + of_inputs("reasons"),
+        "notes": merged.verdict.notes + of_inputs("notes"),
+        "inputs": [
+            {
+                "input": each.name,
+                "merged": not each.left_out,
+                "reason": each.left_out,
+                "trajectory": None if each.left_out else _tum_name(number),
+                "poses": len(merged.paths[each.map]) if each.map in merged.paths else 0,
+            }
+            for number, each in enumerate(outcomes, 1)
+        ],
+        "matches": [[*pair, count] for pair, count in sorted(pairs.items())],
+        "voxel_size": merged.saved.voxel,
+        "map_points": len(merged.saved.cloud.points),
+        "refined": merged.is_refined,
+        "timings": dict(timings),
+        "warnings": absent + merged.warnings + of_inputs("warnings"),
+        "parameters": parameters.to_mapping(),
+    }

@@ -1,0 +1,204 @@
+"""Puts maps together by their matches, one at a time, and refines all submaps jointly.
+
+Nothing here depends on the order in which the maps were named, but the frame.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mbga_ros.core.poses import inverse, transformed
+from mbga_ros.mapping.localization.fixed_map import Z
+from mbga_ros.mapping.loops.closer import LoopCloser
+from mbga_ros.mapping.loops.refinement import WORSE, refined
+from mbga_ros.mapping.maps.assembly import GlobalMapSnapshot
+from mbga_ros.mapping.maps.occupancy.grid import GridPainter
+from mbga_ros.mapping.maps.occupancy.tracing import NO_GRID, Tracer
+from mbga_ros.mapping.maps.saved import MapGraph, SavedMap
+from mbga_ros.mapping.maps.submap_collection import SubmapCollection, fix_edge
+from mbga_ros.mapping.maps.trajectory import STEP
+from mbga_ros.mapping.merging.overlaps import Match, groups_of
+from mbga_ros.mapping.preprocess.resolution import UNKNOWN_RESOLUTION
+from mbga_ros.mapping.records import Verdict
+from mbga_ros.mapping.snapshot import Snapshot
+from mbga_ros.mapping.verdict import judged_by_walls
+
+ALONE = "it overlaps none of the merged runs"
+AMBIGUOUS = "it fits more than one place in the other runs"
+CONTRADICTED = "it fits the other runs in part, but contradicts them elsewhere"
+_SEEDS = 3  # matches that a map is tried from
+_MOST_CONTRADICTED = 0.25  # of the submaps that lie on the other maps'
+
+
+class Size(NamedTuple):
+    """Of a map."""
+
+    submaps: int
+    runs: int
+
+
+class Merged(NamedTuple):
+    """Maps are known by their index. All is in the map frame."""
+
+    saved: SavedMap
+    paths: dict[int, np.ndarray]  # of the maps that are in it, as rows of PATH
+    left_out: dict[int, str]  # and why
+    matches: list[tuple[int, int, np.ndarray]]  # two maps, and (2, 3) their matched submaps' places
+    verdict: Verdict
+    is_refined: bool
+    warnings: list[str]
+
+
+class _Member(NamedTuple):
+    first: int  # its first submap among all
+    graph: MapGraph  # as it was, without its contents
+    frame: np.ndarray
+
+
+def merge(
+    load: Callable[[int], SavedMap],
+    sizes: Sequence[Size],
+    matches: Sequence[Match],
+    ambiguous: set[int],
+    named: Sequence[int],
+) -> Merged:
+    """The largest group of maps that fit together. Maps are in order of age, the oldest first.
+
+    `named` is the user's order: the first that is merged gives the frame, and breaks a tie.
+    """
+    groups = groups_of(len(sizes), matches)
+    group = max((groups[each] for each in named), key=lambda label: np.sum(groups == label))
+    waiting = sorted(
+        np.flatnonzero(groups == group).tolist(), key=lambda each: -sizes[each].submaps
+    )
+    assembly = _Assembly(load, np.cumsum([each.runs for each in sizes]))
+    assembly.begin(waiting.pop(0))
+    both_ways = [*matches, *(each.turned_round() for each in matches)]
+    left_out = {each: AMBIGUOUS if each in ambiguous else ALONE for each in range(len(sizes))}
+    # The large ones first: it takes the runs on both sides to show that a short one fits twice.
+    while links := next(filter(None, (assembly.links(each, both_ways) for each in waiting)), None):
+        waiting.remove(new := links[0].new)
+        left_out[new] = assembly.add(links)
+    left_out = {each: why for each, why in left_out.items() if each not in assembly.members}
+    return assembly.result(next(each for each in named if each in assembly.members), left_out)
+
+
+class _Assembly:
+    """Holds one map at a time beside the merged submaps, so that memory follows the area."""
+
+    def __init__(self, load: Callable[[int], SavedMap], run_ends: np.ndarray) -> None:
+        self.members: dict[int, _Member] = {}
+        self._load, self._run_ends = load, run_ends
+        self._output_voxel = 0.0
+
+    def begin(self, index: int) -> None:
+        saved, graph = self._open(index)
+        self._planar, self._closer = saved.planar, LoopCloser(graph.submaps.voxel, saved.planar)
+        self._closer.resume(graph.submaps, Z @ saved.frame[:3, :3])
+        self._admit(index, 0, saved, graph)
+
+    def links(self, new: int, matches: Sequence[Match]) -> list[Match]:
+        """A map's matches with the members, the best first."""
+        links = (each for each in matches if each.new == new and each.old in self.members)
+        return sorted(links, key=lambda each: each.misfit)
+
+    def add(self, links: list[Match]) -> str:
+        """Join a map if most of its matches agree, and its submaps fit; or say why not."""
+        saved, graph = self._open(links[0].new)
+        before = self._closer
+        first = len(before.submaps.poses)
+        for seed in links[:_SEEDS]:
+            closer = before.copy()
+            old = closer.submaps.poses[self.members[seed.old].first + seed.old_submap]
+            pose = old @ seed.pose @ inverse(graph.submaps.poses[seed.new_submap])
+            closer.append(graph.submaps, pose, seed.new_submap)
+            agreeing = 1 + sum(
+                closer.admit(
+                    fix_edge(
+                        self.members[each.old].first + each.old_submap,
+                        first + each.new_submap,
+                        each.pose,
+                        closer.submaps.voxel,
+                    )
+                )
+                for each in links
+                if each is not seed
+            )
+            if agreeing <= 2 * (len(links) - agreeing):
+                continue
+            if closer.relate(first, first + seed.new_submap) > _MOST_CONTRADICTED:
+                return CONTRADICTED
+            self._closer = closer
+            self._admit(seed.new, first, saved, graph)
+            return ""
+        return AMBIGUOUS
+
+    def result(self, reference: int, left_out: dict[int, str]) -> Merged:
+        submaps, refinement = (
+            self._closer.submaps,
+            refined(self._closer) if self._closer.shapes else None,
+        )
+        self._closer.shapes = {}
+        is_worse = refinement is not None and refinement.is_worse
+        if refinement and not is_worse:
+            submaps = replace(submaps, poses=refinement.poses)
+        first, graph, frame = self.members[reference]
+        poses = graph.submaps.poses[0] @ inverse(submaps.poses[first]) @ submaps.poses
+        submaps = replace(submaps, poses=poses)
+        paths = {each: m.graph.path_at(poses, m.first) for each, m in sorted(self.members.items())}
+        run = self._snapshot(submaps)
+        snapshot = Snapshot(run, UNKNOWN_RESOLUTION, [], [], None, frame)
+        grid, warnings = snapshot.final_grid()
+        graph = MapGraph(submaps, np.concatenate(list(paths.values())))
+        saved = SavedMap(snapshot.cloud(), grid, run.resolution, self._planar, frame, graph)
+        for path in paths.values():
+            path["pose"] = frame @ path["pose"]
+        verdict = judged_by_walls(run, float(graph.path["stamp"].min()))
+        return Merged(
+            saved,
+            paths,
+            left_out,
+            self._crossing(submaps, frame),
+            replace(verdict, places=transformed(frame, verdict.places)),
+            refinement is not None and not is_worse,
+            warnings + [WORSE] * is_worse,
+        )
+
+    def _open(self, index: int) -> tuple[SavedMap, MapGraph]:
+        saved = self._load(index)
+        assert saved.graph
+        last = self._run_ends[index] - self._run_ends[-1]  # of its runs' numbers; the newest has 0
+        return saved, saved.graph.renumbered(int(last - saved.graph.path["run"].max()))
+
+    def _admit(self, index: int, first: int, saved: SavedMap, graph: MapGraph) -> None:
+        bare = MapGraph(replace(graph.submaps, contents={}), graph.path)
+        self.members[index] = _Member(first, bare, saved.frame)
+        self._output_voxel = max(self._output_voxel, saved.voxel)
+
+    def _snapshot(self, submaps: SubmapCollection) -> GlobalMapSnapshot:
+        return GlobalMapSnapshot(
+            submaps,
+            submaps.voxel,
+            self._output_voxel,
+            self._planar,
+            steps=np.empty(0, STEP),
+            loose=[],
+            pending=[],
+            refined=True,
+            warnings=[],
+            tracer=Tracer(NO_GRID, self._planar),
+            painter=GridPainter(),
+        )
+
+    def _crossing(
+        self, submaps: SubmapCollection, frame: np.ndarray
+    ) -> list[tuple[int, int, np.ndarray]]:
+        """The edges between different maps."""
+        maps, firsts = list(self.members), [each.first for each in self.members.values()]
+        places = transformed(frame, submaps.poses[:, :3, 3])
+        ends = np.array(sorted({each[:2] for each in submaps.edges}), int).reshape(-1, 2)
+        owners = np.searchsorted(firsts, ends, side="right") - 1
+        pairs = zip(owners.tolist(), ends, strict=True)
+        return [(maps[a], maps[b], places[pair]) for (a, b), pair in pairs if a != b]
