@@ -19,8 +19,10 @@ from own_process import afresh, peak_megabytes
 from printing import heading, length, machine, met, row
 from recordings import Missing, Recording, data_folder, read_scans
 from rosbags.highlevel import AnyReader
+from scipy.spatial import KDTree
 
 from mbga_ros import Mapper
+from mbga_ros.core.poses import transformed
 from mbga_ros.errors import ScanError
 from mbga_ros.io.clouds.messages import header_stamp
 from mbga_ros.io.maps.map_store import read_map
@@ -183,7 +185,20 @@ def real(folder: Path) -> None:
     done = localized(alley.scans[1400:1500], folder / "alley.mbga")
     after = done.result.trajectory
     misses = np.linalg.norm((frame @ after.poses - alley.truth(after.stamps))[:, :3, 3], axis=1)
-    show("alley, 1,400 to 1,500", "first 600", done, f"worst {length(misses.max())}", "0.3 m")
+    ate = metrics.ate(after.poses, alley.truth(after.stamps))
+    outcome = f"ATE {length(ate)}; worst {length(misses.max())} by the map's own fit"
+    show("alley, 1,400 to 1,500", "first 600", done, outcome, "0.3 m")
+
+    def placed(scans: list[Scan], poses: np.ndarray | None = None) -> np.ndarray:
+        poses = alley.truth(np.array([each.stamp for each in scans])) if poses is None else poses
+        return np.vstack([transformed(p, s.points) for p, s in zip(poses, scans, strict=True)])
+
+    first_visit, again = KDTree(placed(alley.scans[100:300:3])), alley.scans[1400:1500:10]
+    ours, theirs = (
+        length(np.median(first_visit.query(placed(again, poses))[0]))
+        for poses in (frame @ after.poses[::10], None)
+    )
+    print(f"\nThe alley's scans lie {ours} off its first visit at our poses, {theirs} at its own.")
 
 
 def _against_mocap(trajectory: Trajectory) -> float:

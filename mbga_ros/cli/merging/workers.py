@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 from mbga_ros import __version__
 from mbga_ros.errors import MbgaError
 
-_CONNECTING, _FIRST_WORKER = 10, 60  # seconds
+_CONNECTING, _FIRST_WORKER = 5, 60  # seconds
 _DIED = "the process that worked on it died, perhaps for lack of memory"
 
 _log = logging.getLogger(__name__)

@@ -32,7 +32,7 @@ from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Cloud, Grid, Verti
 NAME, SUFFIX = "map.mbga", ".mbga"
 FORMAT, VERSION = "mbga map", 1
 
-_STEPS_A_VOXEL = 64  # of a submap's stored coordinates
+_STEPS_A_VOXEL = 64  # of a submap's stored coordinates, none of which lies on a voxel's border
 _IMAGE_ROWS, _IMAGE_COLUMNS = 64, 180
 _FARTHEST = 1e7  # metres
 _LENGTHS = 1e-4, 1e3  # metres: of a voxel, or a cell
@@ -215,7 +215,7 @@ def _points_of(parts: list[np.ndarray], step: float) -> Table:
     attributes, first = np.full((count, width - INTENSITY), np.nan, np.float32), 0
     for rows in parts:
         own = slice(first, first := first + len(rows))
-        xyz[own], weight[own] = np.round(rows[:, :3] / step), rows[:, WEIGHT].clip(1, 2**16 - 1)
+        xyz[own], weight[own] = np.floor(rows[:, :3] / step), rows[:, WEIGHT].clip(1, 2**16 - 1)
         attributes[own, : rows.shape[1] - INTENSITY] = rows[:, INTENSITY:]
     return {"xyz": xyz, "weight": weight, "attributes": attributes}
 
@@ -262,7 +262,11 @@ def _graph(archive: Archive, facts: dict[str, Any], planar: bool) -> MapGraph:
     contents = {}
     for index, own in enumerate(_slices(submaps["points"], points["xyz"])):
         if own.stop > own.start:
-            columns = points["xyz"][own] * step, points["weight"][own], points["attributes"][own]
+            columns = (
+                (points["xyz"][own] + 0.5) * step,
+                points["weight"][own],
+                points["attributes"][own],
+            )
             rows = np.column_stack(columns).astype(np.float32)
             _require(np.abs(rows[:, :3]).max() < _FARTHEST, "its points")
             contents[index] = Contents(rows, keyframes.get(index, ()), patches.get(index, ()))

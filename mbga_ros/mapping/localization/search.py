@@ -72,7 +72,8 @@ class Fix(NamedTuple):
 
 def places_of(fixed: FixedMap, view: Shape, hint: Hint | None = None) -> list[Place]:
     """The distinct places that fit best, in that order, and those near a hint."""
-    level = levelling(view.up) @ translation(-view.images.viewpoints.mean(axis=0))
+    centre = view.images.viewpoints.mean(axis=0) * (1, 1, not fixed.flat)
+    level = levelling(view.up) @ translation(-centre)
     peaks = placements_in(fixed.plan, transformed(level, view.columns)[:, :2], _LEAST_SCORE)
     if not len(peaks):
         return []
