@@ -88,6 +88,16 @@ class Trial:
         is_met = self.ate <= bar and not dropped
         return check._replace(bar=f"at most {length(bar)}{why}", is_met=is_met)
 
+    def second_half(self) -> Check:
+        """The ATE once everyone has got under way: a peer may hang back at the start."""
+
+        def score(poses: np.ndarray, truth: np.ndarray) -> str:
+            return length(metrics.ate(poses[len(poses) // 2 :], truth[len(poses) // 2 :]))
+
+        return Check(
+            "ATE of the second half", score(self.poses, self.truth), peers=self.peers(score)
+        )
+
     def ate_within_a_fifth(self) -> Check:
         """The ATE against a fifth of KISS-ICP's best."""
         bar = self.recording.best(KISS_ICP, self.cache).ate / 5 if self.cache else None
@@ -162,13 +172,16 @@ def real(name: str, bar: float, cache: Path | None) -> Iterator[Check]:
 def against_kiss(name: str, cache: Path | None) -> Iterator[Check]:
     trial = Trial(named(name), cache)
     yield trial.ate_within_a_fifth()
+    yield trial.second_half()
     yield from trial.honesty()
 
 
 def unbarred(
     scenario: Callable[[], Run], like: str, cache: Path | None, at_speed: bool = False
 ) -> Iterator[Check]:
-    yield Trial(wheelless(scenario, like, at_speed), cache).ate_within(None)
+    trial = Trial(wheelless(scenario, like, at_speed), cache)
+    yield trial.ate_within(None)
+    yield trial.second_half()
 
 
 def indoor_with_wheels(cache: Path | None) -> Iterator[Check]:

@@ -25,6 +25,12 @@ _RATE = 10
 _DRIVER_DEPTH = 5  # as in ROS's sensor-data profile
 
 
+def stamp_of(data):
+    """Of a serialized message, in nanoseconds."""
+    whole, part = _STAMP.unpack_from(data)
+    return whole * 10**9 + part
+
+
 def robot(seconds):
     """The run, at a speed that makes a lap a whole number of scans, and that lap's seconds."""
     run = scenarios.three_sensors(seconds)
@@ -49,8 +55,7 @@ def scan_stream(node, run, lap, topic, scans):
             laps, turn = divmod(index, len(scans))
             sent, data = scans[turn]
             later = laps * round(lap * 1e9)
-            whole, part = _STAMP.unpack_from(data)
-            stamp = whole * 10**9 + part + later
+            stamp = stamp_of(data) + later
             head = data[:4] + _STAMP.pack(*divmod(stamp, 10**9))[4:]
             due = (sent + later - EPOCH * 10**9) * 1e-9
             yield due, publisher, head + data[_STAMP.size :], stamp
@@ -75,7 +80,7 @@ class Spinner:
     """Spins one node while it waits or plays."""
 
     def __init__(self, node):
-        self._executor = SingleThreadedExecutor()
+        self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
         self.sent_at = {}  # monotonic time, by a scan's stamp
 
