@@ -132,6 +132,7 @@ class GlobalMap:
             self._finish_submap()
         self.settle()
         refinement = refined(self._back_end)
+        self._back_end.rest()
         if refinement.is_worse:
             _log.warning(WORSE)
             self._warnings.append(WORSE)

@@ -22,6 +22,7 @@ from mbga_ros.io.text import naming
 from mbga_ros.mapping.maps.keyframes import Keyframe
 from mbga_ros.mapping.maps.occupancy.grid import MOST_CELLS
 from mbga_ros.mapping.maps.occupancy.patches import Patch
+from mbga_ros.mapping.maps.packing import Stored, box_of, unpacked
 from mbga_ros.mapping.maps.range_images import RangeImage
 from mbga_ros.mapping.maps.saved import PATH, MapGraph, SavedMap
 from mbga_ros.mapping.maps.submap_collection import Edge, SubmapCollection
@@ -160,7 +161,7 @@ def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]
     keyframes = [(index, each) for index, part in parts for each in part.keyframes]
     patches = [(index, each.compressed()) for index, part in parts for each in part.patches]
     sizes = np.zeros(len(submaps.poses), int)
-    sizes[[index for index, _ in parts]] = [len(part.rows) for _, part in parts]
+    sizes[[index for index, _ in parts]] = [len(part.stored) for _, part in parts]
 
     def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(each) for each in arrays] or [np.empty(0)])
@@ -175,7 +176,7 @@ def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]
             "up": [(*each.up, each.sigma) if each else (0,) * 4 for each in submaps.verticals],
             "points": sizes,
         },
-        "points": _points_of([part.rows for _, part in parts], submaps.voxel / _STEPS_A_VOXEL),
+        "points": _points_of([part.stored for _, part in parts], submaps.voxel / _STEPS_A_VOXEL),
         "edges": {
             "ends": [each[:2] for each in submaps.edges],
             "pose": [each.pose for each in submaps.edges],
@@ -207,13 +208,13 @@ def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]
     }
 
 
-def _points_of(parts: list[np.ndarray], step: float) -> Table:
+def _points_of(parts: list[Stored], step: float) -> Table:
     count, width = sum(map(len, parts)), max(each.shape[1] for each in parts)
-    farthest = max(float(np.abs(each[:, :3]).max(initial=0)) for each in parts)
+    farthest = max(float(np.abs(box_of(each)).max()) for each in parts)
     xyz = np.empty((count, 3), np.int16 if farthest / step < 2**15 - 1 else np.int32)
     weight = np.empty(count, np.uint16)
     attributes, first = np.full((count, width - INTENSITY), np.nan, np.float32), 0
-    for rows in parts:
+    for rows in map(unpacked, parts):
         own = slice(first, first := first + len(rows))
         xyz[own], weight[own] = np.floor(rows[:, :3] / step), rows[:, WEIGHT].clip(1, 2**16 - 1)
         attributes[own, : rows.shape[1] - INTENSITY] = rows[:, INTENSITY:]

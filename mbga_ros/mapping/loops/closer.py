@@ -19,6 +19,7 @@ from mbga_ros.mapping.maps.submap_collection import RECENT, Edge, SubmapCollecti
 from mbga_ros.mapping.maps.submaps import Contents, Submap
 
 _CAPTURE = 16.0  # voxels of uncertainty within which a submap is aligned from where it is expected
+_AWAKE = 4 * OVERLAP  # voxels from the newest submap; a small map is never made twice
 _NEIGHBOURS = 3  # old submaps that a new one is aligned with
 _AMPLE_STRENGTH = 0.5  # one such match with an old submap is enough
 _LEAST_OVERLAP, _MOST_CONFLICT = 0.15, 0.15  # for submaps that were expected to overlap
@@ -60,6 +61,7 @@ class LoopCloser:
         if submap.voxel > self._voxel:
             self._coarsen(submap.voxel)
         new = len(self.submaps.anchors)
+        submap = replace(submap, contents=submap.contents.compressed(submap.voxel))
         self.shapes[new] = shape = self._shape(submap.contents, self._up)
         # A submap that contradicts itself hides a slip which the odometry did not notice.
         slip = _SLIP * max(self._inconsistency, shape.inconsistency) ** 2
@@ -69,7 +71,14 @@ class LoopCloser:
             self._note_loop(new, loop_edges)
             self._merge_if_crowded(new, loop_edges)
         self._up, self._inconsistency = shape.up, shape.inconsistency
+        self.rest({new, *self.submaps.around(new, _AWAKE)})
         return self.submaps
+
+    def rest(self, but: Container[int] = ()) -> None:
+        """Let the submaps' shapes give up their memory."""
+        for index, shape in self.shapes.items():
+            if index not in but:
+                shape.rest()
 
     def join(self, earlier: SubmapCollection, T_earlier_odom: np.ndarray) -> SubmapCollection:
         """Go on in the frame of an earlier map, and close loops with it."""
@@ -143,7 +152,7 @@ class LoopCloser:
 
     def _shape(self, contents: Contents, up: np.ndarray | None) -> Shape:
         images = images_of(contents.keyframes, self._voxel)
-        return shape_of(contents.rows, images, self._voxel, self._planar, up)
+        return shape_of(contents.stored, images, self._voxel, self._planar, up)
 
     def _coarsen(self, voxel: float) -> None:
         """Make the old submaps like those to come, so that the two can be matched."""
@@ -281,7 +290,7 @@ class LoopCloser:
     def _merge(self, host: int, new: int, T_host_new: np.ndarray) -> None:
         self.submaps = self.submaps.merged(host, new, T_host_new)
         del self.shapes[new]
-        if len(self.submaps.contents[host].rows) > _GROWN * self.shapes[host].size:
+        if len(self.submaps.contents[host].stored) > _GROWN * len(self.shapes[host].rows):
             self.shapes[host] = self._shape(self.submaps.contents[host], self.shapes[host].up)
 
 

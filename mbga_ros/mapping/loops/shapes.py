@@ -9,6 +9,7 @@ import numpy as np
 from mbga_ros.core.cells import Cells, cut
 from mbga_ros.core.screened import associate
 from mbga_ros.core.tree import Tree, build_tree, pruned
+from mbga_ros.mapping.maps.packing import Stored, unpacked
 from mbga_ros.mapping.maps.range_images import RangeImages, seen_through, sides
 from mbga_ros.registration.place_descriptors import PlaceDescriptor, descriptor_of
 
@@ -26,19 +27,37 @@ _Z = np.array([0.0, 0.0, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """All in the submap's frame."""
+    """All in the submap's frame. What is large is made on demand, and kept until it may `rest`."""
 
-    tree: Tree
-    cuts: list[Cells]  # a sample of each level's cut, the finest first
-    sides: list[np.ndarray]  # for each of their cells, towards where it was seen from
+    rows: Stored  # that it was made of
+    planar: bool
+    samples: list[Cells]  # `cuts` and then `outline`, in single precision
+    sides: list[np.ndarray]  # for each cell of `cuts`, towards where it was seen from
     facing: np.ndarray  # (3, 3) sum of n n^T over the planes of cuts[0]
-    outline: Cells  # a sample of the upright cells that stood still
-    columns: np.ndarray  # (N, 3) the centres of all of those
+    columns: np.ndarray  # (N, 3) the centres of the upright cells that stood still
     inconsistency: float  # the share of the upright cells that did not
     up: np.ndarray
     images: RangeImages
     voxel: float
-    size: int  # the voxels that it was made of
+
+    @cached_property
+    def tree(self) -> Tree:
+        return _tight(_tree_of(unpacked(self.rows), self.voxel, self.planar))
+
+    @cached_property
+    def cuts(self) -> list[Cells]:
+        """A sample of each level's cut, the finest first."""
+        return [_cast(each, np.float64) for each in self.samples[:-1]]
+
+    @cached_property
+    def outline(self) -> Cells:
+        """A sample of the cells of `columns`."""
+        return _cast(self.samples[-1], np.float64)
+
+    def rest(self) -> None:
+        """Give up what can be made again."""
+        for name in ("tree", "cuts", "outline"):
+            vars(self).pop(name, None)
 
     @cached_property
     def descriptor(self) -> PlaceDescriptor:
@@ -46,10 +65,10 @@ class Shape:
 
 
 def shape_of(
-    rows: np.ndarray, images: RangeImages, voxel: float, planar: bool, up: np.ndarray | None
+    rows: Stored, images: RangeImages, voxel: float, planar: bool, up: np.ndarray | None
 ) -> Shape:
     """`up` is that of the submap before, if there is one."""
-    tree, cuts = tree_and_cuts(rows, voxel, planar)
+    tree, cuts = tree_and_cuts(unpacked(rows), voxel, planar)
     up = _Z if planar else floor_normal(tree, cuts[0], up)
     upright = [is_upright(tree, cells, up) for cells in cuts]
     samples = [
@@ -66,32 +85,37 @@ def shape_of(
         cuts[0].centre[standing].astype(np.float32),
     )
     inconsistency = 1 - (standing.sum() + 1) / (upright[0].sum() + 1)
-    seen_from = [sides(images, cells.centre) for cells in samples]
-    return Shape(
-        tree,
-        samples,
-        seen_from,
-        facing,
-        outline,
-        columns,
-        inconsistency,
-        up,
-        images,
-        voxel,
-        len(rows),
+    seen_from = [sides(images, cells.centre).astype(np.float32) for cells in samples]
+    samples = [_cast(each, np.float32) for each in (*samples, outline)]
+    shape = Shape(
+        rows, planar, samples, seen_from, facing, columns, inconsistency, up, images, voxel
     )
+    vars(shape)["tree"] = tree
+    return shape
 
 
 def tree_and_cuts(rows: np.ndarray, voxel: float, planar: bool) -> tuple[Tree, list[Cells]]:
     """Of rows that begin with x y z, about one a voxel. The finest cut comes first."""
+    tree = _tree_of(rows, voxel, planar)
+    return _tight(tree), [cut(tree, level, _CROWD[tree.dims], 1.0) for level in range(LEVELS)]
+
+
+def _tree_of(rows: np.ndarray, voxel: float, planar: bool) -> Tree:
     dims = 2 if planar else 3
     points = rows[:, :3].astype(np.float64)
     if planar:
         points[:, 2] = 0
-    tree, _ = build_tree(points, np.ones(len(points)), _LEAF[dims] * voxel, LEVELS, dims)
-    cuts = [cut(tree, level, _CROWD[dims], 1.0) for level in range(LEVELS)]
+    return build_tree(points, np.ones(len(points)), _LEAF[dims] * voxel, LEVELS, dims)[0]
+
+
+def _tight(tree: Tree) -> Tree:
+    """With no room to grow."""
     size = int(tree.size[0])
-    return pruned(tree, np.ones(size, bool), tree.origin, size)[0], cuts
+    return pruned(tree, np.ones(size, bool), tree.origin, size)[0]
+
+
+def _cast(cells: Cells, kind: type) -> Cells:
+    return Cells(*(each.astype(kind) if each.dtype.kind == "f" else each for each in cells))
 
 
 def _sample(chosen: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from mbga_ros.mapping.maps.keyframes import Keyframe, images_of
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter
 from mbga_ros.mapping.maps.occupancy.patches import Patch
 from mbga_ros.mapping.maps.occupancy.tracing import Tracer
+from mbga_ros.mapping.maps.packing import unpacked
 from mbga_ros.mapping.maps.range_images import RangeImages
 from mbga_ros.mapping.maps.saved import PATH, MapGraph
 from mbga_ros.mapping.maps.submap_collection import SubmapCollection
@@ -126,10 +127,10 @@ class GlobalMapSnapshot:
 
     def cloud(self, max_points: int | None = None) -> Cloud:
         """What has stayed, one point a voxel; or an even sample of it, at a cost to match."""
-        parts = [(contents.rows, pose) for contents, pose in self.parts]
+        parts = [(contents.stored, pose) for contents, pose in self.parts]
         if max_points:
             stride = 1 + sum(len(rows) for rows, _ in parts) // (_OVERDRAW * max_points)
-            parts = [(np.ascontiguousarray(rows[::stride]), pose) for rows, pose in parts]
+            parts = [(np.ascontiguousarray(unpacked(rows)[::stride]), pose) for rows, pose in parts]
         rows = fuse(parts, self.resolution)
         if max_points and len(rows) > max_points:
             rows = rows[np.arange(max_points) * len(rows) // max_points]

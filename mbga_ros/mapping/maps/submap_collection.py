@@ -88,7 +88,7 @@ class SubmapCollection:
         return replace(
             self,
             edges=edges,
-            contents=self.contents | {len(self.anchors): submap.contents.compressed()},
+            contents=self.contents | {len(self.anchors): submap.contents.compressed(submap.voxel)},
             anchors=(*self.anchors, submap.anchor),
             verticals=(*self.verticals, submap.vertical),
             origins=np.vstack([self.origins, submap.origin]),

@@ -10,6 +10,7 @@ from mbga_ros.mapping.maps.keyframes import Keyframe, is_due, keyframe_of, thinn
 from mbga_ros.mapping.maps.lengths import ARM, SUBMAP
 from mbga_ros.mapping.maps.occupancy.patches import Patch, merged
 from mbga_ros.mapping.maps.occupancy.tracing import Tracer
+from mbga_ros.mapping.maps.packing import Stored, packed, unpacked
 from mbga_ros.mapping.maps.voxels import VoxelGrid, fuse, rows_of, shifted
 from mbga_ros.mapping.records import PlacedScan, Vertical
 
@@ -35,13 +36,18 @@ def translation(shift: np.ndarray) -> np.ndarray:
 class Contents:
     """What a submap holds, in its own frame."""
 
-    rows: np.ndarray
+    stored: Stored
     keyframes: tuple[Keyframe, ...] = ()
     patches: tuple[Patch, ...] = ()
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Unpacked anew on each call, once it is `compressed`."""
+        return unpacked(self.stored)
+
     def merged(self, guest: "Contents", T_host_guest: np.ndarray, voxel: float) -> "Contents":
         """With the guest's voxels averaged in, and its evidence beside this one's."""
-        grid = VoxelGrid(voxel, len(self.rows) + len(guest.rows))
+        grid = VoxelGrid(voxel, len(self.stored) + len(guest.stored))
         grid.add(self.rows, np.eye(4))
         grid.add(guest.rows, T_host_guest)
         keyframes = self.keyframes + tuple(each.moved(T_host_guest) for each in guest.keyframes)
@@ -51,21 +57,22 @@ class Contents:
         except Exception:  # kept apart, they only cost memory
             _log.exception("Two parts of the grid could not be merged.")
             patches = self.patches + patches
-        return Contents(grid.rows.copy(), thinned(keyframes, voxel), patches)
+        return Contents(packed(grid.rows.copy(), voxel), thinned(keyframes, voxel), patches)
 
-    def compressed(self) -> "Contents":
+    def compressed(self, voxel: float) -> "Contents":
         """As it is kept for good."""
-        return replace(self, patches=tuple(each.compressed() for each in self.patches))
+        patches = tuple(each.compressed() for each in self.patches)
+        return Contents(packed(self.stored, voxel), self.keyframes, patches)
 
     def renumbered(self, shift: int) -> "Contents":
         """With `shift` added to the number of each run that it has evidence from."""
         keyframes = tuple(each._replace(run=each.run + shift) for each in self.keyframes)
         patches = tuple(replace(each, run=each.run + shift) for each in self.patches)
-        return Contents(self.rows, keyframes, patches)
+        return Contents(self.stored, keyframes, patches)
 
     def coarsened(self, voxel: float) -> "Contents":
         """With one row for each of these larger voxels."""
-        return replace(self, rows=fuse([(self.rows, np.eye(4))], voxel))
+        return replace(self, stored=packed(fuse([(self.stored, np.eye(4))], voxel), voxel))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from mbga_ros.core.kernels import in_parallel, kernel
 from mbga_ros.core.tree import cell_key, hash_table, slot_of
+from mbga_ros.mapping.maps.packing import Stored, box_of, unpacked
 from mbga_ros.mapping.records import Cloud, PlacedScan
 
 # A row is x y z and the weight, then intensity and colour as far as the input had them.
 WEIGHT, INTENSITY, COLOUR, WIDEST = 3, 4, 5, 8
 _BATCH = 512  # rows looked up before any is averaged, so that their cache misses overlap
 _SLAB_ROWS = 300_000  # so many are fused at a time, which keeps the table in cache
-_MOST_SLABS = 16  # each slab reads every row
+_MOST_SLABS = 16  # each reads all rows of the parts that reach into it
 _SLAB_SAMPLES = 2000  # place the slabs' borders
+_READ_OFTEN = (
+    2  # slabs that a packed part may reach into, on average; beyond, a small map is unpacked
+)
 
-Part = tuple[np.ndarray, np.ndarray]  # rows, and the pose that takes them to a common frame
+Part = tuple[Stored, np.ndarray]  # rows, and the pose that takes them to a common frame
 
 
 def rows_of(scan: PlacedScan) -> np.ndarray:
@@ -95,18 +100,35 @@ def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
     if not total:
         return np.empty((0, INTENSITY), np.float32)
     slabs, stride = min(1 + total // _SLAB_ROWS, _MOST_SLABS), 1 + total // _SLAB_SAMPLES
-    x = np.concatenate([rows[::stride, :3] @ pose[0, :3] + pose[0, 3] for rows, pose in parts])
+    spans = np.array([_span(*part) if slabs > 1 else (0, 0) for part in parts])
+    # A part is thickest in its middle, where the sensor was.
+    shares = (
+        np.arcsin(np.linspace(-1, 1, len(rows) // stride + 2)) / np.pi + 0.5 for rows, _ in parts
+    )
+    x = np.concatenate(
+        [np.interp(each, (0, 1), span) for each, span in zip(shares, spans, strict=True)]
+    )
     borders = np.round(np.quantile(x, np.linspace(0, 1, slabs + 1)) / side) * side
     borders[0], borders[-1] = -np.inf, np.inf
     width = max(rows.shape[1] for rows, _ in parts)
 
+    reaches = (spans[:, :1] < borders[1:]) & (spans[:, 1:] >= borders[:-1])
+    if slabs < _MOST_SLABS and reaches.sum() > _READ_OFTEN * len(parts):
+        parts = in_parallel(lambda k: (unpacked(parts[k][0]), parts[k][1]), len(parts))
+
     def fuse_slab(slab: int) -> np.ndarray:
         grid = VoxelGrid(side, total // slabs, width)
-        for rows, pose in parts:
-            grid.add(_between(rows, pose, borders[slab], borders[slab + 1]), pose)
-        return grid.rows
+        for rows, pose in compress(parts, reaches[:, slab]):
+            grid.add(_between(unpacked(rows), pose, borders[slab], borders[slab + 1]), pose)
+        return grid.rows.copy()
 
     return np.concatenate(in_parallel(fuse_slab, slabs))
+
+
+def _span(rows: Stored, pose: np.ndarray) -> np.ndarray:
+    """The least and the greatest x that `pose` may take the rows to, and a little for rounding."""
+    ends = np.sort(box_of(rows) * pose[0, :3], axis=0).sum(axis=1) + pose[0, 3]
+    return ends + 1e-6 * np.abs(ends).max() * np.array([-1, 1])
 
 
 @kernel

@@ -1,10 +1,11 @@
 """The scans in the window: their mass follows the spline until they leave for the anchored map."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mbga_ros.core.poses import inverse
+from mbga_ros.core.tree import empty_tree
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew, leaf_side
 from mbga_ros.mapping.estimator.spline import Sweep, change_between
 from mbga_ros.mapping.estimator.window import Window, sensor_sweep
@@ -19,6 +20,7 @@ _STALE = 0.5  # one that has moved more is deskewed anew
 _SPARE_KNOTS = 2  # beyond one a scan: with several sensors, they let a scan arrive late
 _KNOTS_A_SCAN = 2  # at most
 _OVERHANG = 0.05  # of a period: a sweep may begin this long before the first knot
+_NO_TREE = empty_tree(1.0, 1, 3, np.zeros(3), 0)
 
 
 @dataclass(eq=False)
@@ -148,10 +150,10 @@ class ActiveScans:
         if finished.fused:
             active.sensor.note_fused(finished.pose, active.scan)
             self._follow(active, window)
-        if active.insertion is None:
-            return
-        if finished.fused:
+        if active.insertion and finished.fused:
             self.local_map.anchor(active.insertion)
             self.local_map.travel(finished.pose[:3, 3], active.scan.radius)
-        else:
+        elif active.insertion:
             self.local_map.remove(active.insertion)
+        # Dozens may be held back, and their trees take several times the memory of their points.
+        active.insertion, active.deskewed = None, replace(active.deskewed, tree=_NO_TREE)
