@@ -8,7 +8,7 @@ import os
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -203,11 +203,12 @@ class _RkoLio(_Peer):
     def __init__(self, setting: Setting, threads: int) -> None:
         from rko_lio.config import LIOConfig
         from rko_lio.lio import LIO
+        from rko_lio.rko_lio_pybind import RegistrationError
 
         super().__init__(setting, threads)
         config = LIOConfig(setting.deskew, voxel_size=setting.voxel, max_num_threads=threads)
         config.initialization_phase, config.double_downsample = True, False
-        self._lio = LIO(config)
+        self._lio, self._error = LIO(config), RegistrationError
 
     def prepare(self, scan: PeerScan) -> tuple:
         self.stamps.append(scan.moment(1.0))
@@ -216,7 +217,8 @@ class _RkoLio(_Peer):
     def add(self, scan: PeerScan, nanoseconds: np.ndarray) -> None:
         for row in scan.imu:
             self._lio.add_imu_measurement(row[4:], row[1:4], row[0] * 1e9, scan.T_lidar_imu)
-        self._lio.register_scan(scan.points, nanoseconds)
+        with suppress(self._error):  # its own pipeline goes on too
+            self._lio.register_scan(scan.points, nanoseconds)
         self.poses.append(np.array(self._lio.pose()))
 
 

@@ -36,19 +36,19 @@ from mbga_ros.simulation.run import Run
 # Each peer's voxel sizes in metres, from tune_peers.py: its most accurate, and its fastest with an
 # error within 1.5 times that. A recording that is not listed takes those of the one most like it.
 VOXELS = {
-    "kitti_01": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (0.5, 0.5)},
+    "kitti_01": {KISS_ICP: (2.0, 5.0), SMALL_GICP: (0.5, 2.0)},
     "nuscenes": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
     "handheld": {KISS_ICP: (1.0, 1.0), SMALL_GICP: (1.0, 1.0)},
-    "kinect": {KISS_ICP: (0.05, 0.05), SMALL_GICP: (0.02, 0.02)},
-    "alley": {KISS_ICP: (1.0, 1.0), SMALL_GICP: (1.0, 1.0), KISS_SLAM: (1.0, 1.0)},
-    "indoor": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (0.5, 0.5)},
-    "swinging": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (1.0, 1.0)},
+    "kinect": {KISS_ICP: (0.05, 0.2), SMALL_GICP: (0.02, 0.2)},
+    "alley": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (0.5, 0.5), KISS_SLAM: (1.0, 1.0)},
+    "indoor": {KISS_ICP: (0.35, 0.5), SMALL_GICP: (2.0, 2.0)},
+    "swinging": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (1.0, 2.0)},
     "outdoor_loop": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
     "dense_lidar": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (2.0, 2.0)},
-    "gentle": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
-    "walking": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
-    "shaken": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
-    "swinging_blind": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
+    "gentle": {RKO_LIO: (0.35, 0.35), DLIO: (0.2, 0.2)},
+    "walking": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
+    "shaken": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
+    "swinging_blind": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
 }
 SIMULATED = {
     **{name: scenarios.SCENARIOS[name] for name in VOXELS if name in scenarios.SCENARIOS},

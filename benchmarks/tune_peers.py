@@ -8,6 +8,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import numpy as np
+from peers import THREADS
 from printing import heading, length, row
 from recordings import VOXELS, Missing, PeerResult, Recording, named
 
@@ -30,7 +32,10 @@ def descend(recording: Recording, peer: str, cache: Path) -> list[PeerResult]:
         if len(tried) > 2 and min(each.ate for each in tried[-2:]) > limit:
             break
         tried.append(at(low + len(tried)))
+    seconds = recording.run.seconds if recording.run else np.ptp([s.stamp for s in recording.scans])
     while low and tried[0].ate < _GAIN * min(each.ate for each in tried[1:]):
+        if tried[0].cpu > THREADS * seconds:  # it no longer keeps up with the sensor
+            break
         low -= 1
         tried.insert(0, at(low))
     return tried
