@@ -213,8 +213,8 @@ def _against_mocap(trajectory: Trajectory) -> float:
 
 
 def continued(folder: Path) -> None:
-    """Stopped half way. Both halves are as their own trajectory.tum has them."""
-    heading("Run", "ATE unbroken", "Continued", "Met")
+    """Stopped half way. The new map holds the path of both halves, as its loops have bent them."""
+    heading("Run", "ATE unbroken", "Continued", "Met", "The two trajectory.tum, end to end")
     for recording in (
         Recording("hall", revisits.hall()),
         Recording("offices, planar", scenarios.planar_building()),
@@ -230,7 +230,10 @@ def continued(folder: Path) -> None:
             stamps = np.concatenate([each.stamps for each in halves])
             ate = metrics.ate(np.concatenate([e.poses for e in halves]), recording.truth(stamps))
             bar = metrics.ate(whole.trajectory.poses, recording.truth(whole.trajectory.stamps))
-            row(recording.name, length(bar), length(ate), met(ate <= bar + max(0.2 * bar, 0.01)))
+            path = second.saved_map.graph.path
+            joint = metrics.ate(path["pose"], recording.truth(path["stamp"]))
+            is_met = joint <= bar + max(0.2 * bar, 0.01)
+            row(recording.name, length(bar), length(joint), met(is_met), length(ate))
 
 
 def cost(folder: Path) -> None:

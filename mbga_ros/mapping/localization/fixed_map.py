@@ -19,7 +19,7 @@ from mbga_ros.mapping.maps.range_images import MET, PASSED, RangeImages, votes
 from mbga_ros.mapping.maps.saved import SavedMap, outline_of
 from mbga_ros.mapping.maps.submaps import translation
 from mbga_ros.mapping.maps.voxels import fuse
-from mbga_ros.mapping.records import FREE
+from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Grid
 from mbga_ros.registration.plan_search import Plan, plan_of
 
 Z = np.array([0.0, 0.0, 1.0])
@@ -28,6 +28,7 @@ _PIXEL = {2: 3.0, 3: 4.0}  # voxels, by dimension
 _ON = 1.5  # voxels off a surface, at which a cell half counts as on it
 _BESIDE = 3.0  # voxels
 _ROUGH = 0.6  # what a cell counts beside mass that shows no plane, as in a bush
+_LEAST_LASTING = 0.2  # of a planar cloud; with less the grid is too short a run's to judge it
 _FEWEST_CELLS = 10  # added to each count, so that next to nothing says next to nothing
 _MOST_TESTED = 3000  # of the map's upright cells round a view
 _FAR_OFF = 1000.0  # metres: a map that lies farther out is moved to the origin, for precision
@@ -56,6 +57,8 @@ class FixedMap:
         if self.flat and not saved.planar:
             points = outline_of(saved.grid) if saved.grid else _near_the_floor(points)
             self.voxel = max(voxel, saved.grid.resolution if saved.grid else saved.voxel)
+        elif self.flat and saved.grid:
+            points = _lasting(points, saved.grid)
         if len(points) < _FEWEST_CELLS:
             raise MbgaError("the map shows nothing that this sensor could see. Map the place again")
         self.frame = saved.frame if saved.planar else np.eye(4)
@@ -150,13 +153,25 @@ class FixedMap:
 
     def _is_free(self, points: np.ndarray) -> np.ndarray:
         """With no grid to ask, half of all that is off the map is taken to be in the open."""
-        if (grid := self._grid) is None:
+        if self._grid is None:
             return np.full(len(points), 0.5)
-        places = np.floor((transformed(self.frame, points)[:, :2] - grid.origin) / grid.resolution)
-        is_free = ((places >= 0) & (places < grid.cells.shape[::-1])).all(axis=1)
-        columns, rows = places[is_free].astype(np.intp).T
-        is_free[is_free] = grid.cells[rows, columns] == FREE
-        return is_free
+        return _cells_under(self._grid, transformed(self.frame, points)) == FREE
+
+
+def _cells_under(grid: Grid, points: np.ndarray) -> np.ndarray:
+    places = np.floor((points[:, :2] - grid.origin) / grid.resolution)
+    is_inside = ((places >= 0) & (places < grid.cells.shape[::-1])).all(axis=1)
+    columns, rows = places[is_inside].astype(np.intp).T
+    cells = np.full(len(points), UNKNOWN)
+    cells[is_inside] = grid.cells[rows, columns]
+    return cells
+
+
+def _lasting(points: np.ndarray, grid: Grid) -> np.ndarray:
+    """A cheap scanner's cloud has a halo of strays. The grid has counted them, and knows better."""
+    shifts = np.mgrid[-1:2, -1:2, :1].reshape(3, -1).T * grid.resolution / 2
+    lasts = np.any([_cells_under(grid, points + s) == OCCUPIED for s in shifts], axis=0)
+    return points[lasts] if lasts.mean() > _LEAST_LASTING else points
 
 
 def levelling(up: np.ndarray) -> np.ndarray:

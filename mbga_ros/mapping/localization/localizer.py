@@ -38,7 +38,7 @@ from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
 from mbga_ros.mapping.records import HINTED, LOCALIZED, LOST, OFF_MAP, SEARCHING, Localization
 
 # In seconds:
-_MATCH_EVERY = 0.25  # the odometry drifts by next to nothing in between
+_MATCH_EVERY, _MATCH_IF_SURE = 0.25, 0.45  # the odometry drifts by next to nothing in between
 _SETTLING = 0.15  # the first scans are not deskewed yet
 _PATIENCE = 1.0  # for which the odometry must be lost, or the scans fit again
 _FIRST_SEARCH, _LONGEST_PAUSE, _PAUSE_IF_TRACKING = 0.3, 5.0, 4.0  # the last is a factor
@@ -133,9 +133,10 @@ class Localizer:
         while self._orders:
             self._obey(self._orders.popleft(), scan.resolution.level)
         self._take_result()
+        pause = _MATCH_IF_SURE if self._is_sure else _MATCH_EVERY
         if active.lost:
             self._contradict(_PATIENCE)
-        elif stamp - self._began >= _SETTLING and not stamp - self._matched_at < _MATCH_EVERY:
+        elif stamp - self._began >= _SETTLING and not stamp - self._matched_at < pause:
             self._matched_at = stamp
             self._check(active, odometry, up)
 
@@ -173,7 +174,7 @@ class Localizer:
 
     def _obey(self, hint: np.ndarray | None, level: np.ndarray) -> None:
         self._doubt()
-        self._search, self._searched_at = None, math.nan
+        self._drop_search()
         self._looks.began = self._stamp if self._looks.kept else math.inf
         if hint is None:
             self._hint, self._guess, self._tracker = None, self.correction, None
@@ -206,7 +207,7 @@ class Localizer:
         since = self._looks.since
         self._looks.add(look, scan.resolution.map_voxel)
         if self._looks.since != since:
-            self._search, self._searched_at = None, math.nan
+            self._drop_search()
         if self._is_search_due():
             self._start_search()
             self._take_result()
@@ -219,7 +220,7 @@ class Localizer:
         is_in_the_open = fit.on_map < _NEXT_TO_NOTHING and fit.in_the_open > 0.5
         if is_in_the_open or (seen_through > _SEEN_THROUGH and conflict > _CONTRADICTION):
             self._contradict(_MATCH_EVERY)
-        elif self.is_tracking or fit.on_map >= GOOD_FIT:
+        elif self.is_tracking or (fit.on_map >= GOOD_FIT and conflict <= _SUSPECT):
             self._go_on()
 
     def _go_on(self) -> None:
@@ -260,13 +261,19 @@ class Localizer:
 
     def _forget_looks(self, since: float | None = None) -> None:
         self._looks.forget(since)
+        self._drop_search()
+
+    def _drop_search(self) -> None:
+        """Its answer would be stale, and the next is due as soon as there are looks."""
+        if self._search:
+            self._search.cancel()
         self._search, self._searched_at = None, math.nan
 
     def _is_search_due(self) -> bool:
         if self._search:
             return False
         if math.isnan(self._searched_at):
-            return self._stamp - self._looks.began >= _FIRST_SEARCH or len(self._looks.kept) > 2
+            return self._stamp - self._looks.began >= _FIRST_SEARCH
         pause = min(
             max(_BACKOFF * (self._stamp - self._looks.began), _FIRST_SEARCH), _LONGEST_PAUSE
         )

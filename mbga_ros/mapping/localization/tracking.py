@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mbga_ros.core.cells import Cells, posed
-from mbga_ros.core.poses import adjoint, inverse, twist_between, twist_scale
+from mbga_ros.core.poses import IN_PLANE, adjoint, inverse, twist_between, twist_scale
 from mbga_ros.core.screened import associate
 from mbga_ros.mapping.estimator.deskew import DeskewedScan
 from mbga_ros.mapping.estimator.factors.saved_map import fused
@@ -54,6 +54,8 @@ class MapTracker:
         turn, step = self.correction[:3, :3], body[:3, 3] - self._body[:3, 3]
         carry, axes = adjoint(translation(-turn @ step)), np.kron(np.eye(2), turn)
         self._covariance = carry @ self._covariance @ carry.T + axes @ covariance @ axes.T
+        if self.fixed.flat:  # the pose is kept in the plane
+            self._covariance *= np.outer(IN_PLANE, IN_PLANE)
         self._body, self._adrift = body, self._adrift + math.hypot(*step)
 
     def match(self, window: Window, deskewed: DeskewedScan, continuation: np.ndarray) -> Fit:

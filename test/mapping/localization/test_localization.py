@@ -10,7 +10,7 @@ from mbga_ros.core.poses import inverse
 from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.io.maps.map_store import read_map
 from mbga_ros.io.outputs.grid_files import write_grid
-from mbga_ros.mapping.records import FREE, OCCUPIED, Cloud
+from mbga_ros.mapping.records import FREE, OCCUPIED, Cloud, ImuSample
 from mbga_ros.registration.plan_search import placements_in, plan_of
 from mbga_ros.simulation import metrics, revisits, scenarios
 from mbga_ros.simulation.routes import Route, Track
@@ -124,6 +124,37 @@ def test_a_surveyed_cloud_far_from_the_origin_keeps_its_precision(hall, tmp_path
     trajectory = localized(LATER, tmp_path / "site.las")[0].trajectory
     trajectory.poses[:, :3, 3] -= shift
     assert worst(trajectory, LATER) < 0.03
+
+
+@slow
+def test_it_finds_its_storey_with_a_hint_that_has_no_height(hall, tmp_path):
+    ours = read_map(hall / "map.mbga").cloud.points
+    other = replace(HALL, world=revisits.hall(1).world, seconds=20.0)
+    below = run(other.scans(), loop_closure=False)[0].cloud.points
+    write_points(tmp_path / "two.ply", Cloud(np.vstack([below, np.add(ours, (0, 0, 4.5))])))
+    trajectory = localized(LATER, tmp_path / "two.ply", initial_pose=hint(LATER, HALL))[
+        0
+    ].trajectory
+    trajectory.poses[:, 2, 3] -= 4.5
+    assert len(trajectory.stamps) == 20 and worst(trajectory, LATER) < 0.03
+
+
+@slow
+def test_with_an_imu_a_tilted_start_is_found_in_an_upright_map(tmp_path):
+    def fed(drive, **parameters):
+        mapper = Mapper(**parameters)
+        for each in replace(drive, sensors=(replace(drive.sensors[0], columns=500),)).inputs():
+            mapper.add_imu(*each) if isinstance(each, ImuSample) else mapper.add(each)
+        return mapper.finish()
+
+    first = scenarios.tilted_start(seconds=8)
+    later, old = revisits.again(first, 10.0, 5.0), fed(first)
+    old.save(tmp_path)
+    T_map_world = old.trajectory.poses[-1] @ inverse(first.truth(old.trajectory.stamps)[-1])
+    for mode in ("localization", "mapping"):
+        trajectory = fed(later, map_file=tmp_path, mode=mode).trajectory
+        misses = trajectory.poses - T_map_world @ later.truth(trajectory.stamps)
+        assert len(misses) == 50 and np.abs(misses).max() < 0.03
 
 
 @slow
