@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mbga_ros.core.memory import give_back
 from mbga_ros.mapping.loops.closer import LoopCloser
 from mbga_ros.mapping.loops.refinement import WORSE, refined
 from mbga_ros.mapping.loops.upright import mean_vertical, upright
@@ -131,8 +132,10 @@ class GlobalMap:
         if self._open:
             self._finish_submap()
         self.settle()
+        give_back()
         refinement = refined(self._back_end)
         self._back_end.rest()
+        give_back()
         if refinement.is_worse:
             _log.warning(WORSE)
             self._warnings.append(WORSE)

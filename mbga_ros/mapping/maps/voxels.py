@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from mbga_ros.core.kernels import in_parallel, kernel
+from mbga_ros.core.memory import give_back
 from mbga_ros.core.tree import cell_key, hash_table, slot_of
 from mbga_ros.mapping.maps.packing import Stored, box_of, unpacked
 from mbga_ros.mapping.records import Cloud, PlacedScan
@@ -17,9 +18,7 @@ _BATCH = 512  # rows looked up before any is averaged, so that their cache misse
 _SLAB_ROWS = 300_000  # so many are fused at a time, which keeps the table in cache
 _MOST_SLABS = 16  # each reads all rows of the parts that reach into it
 _SLAB_SAMPLES = 2000  # place the slabs' borders
-_READ_OFTEN = (
-    2  # slabs that a packed part may reach into, on average; beyond, a small map is unpacked
-)
+_SMALL = 1_500_000  # rows: so few are unpacked once for all slabs
 
 Part = tuple[Stored, np.ndarray]  # rows, and the pose that takes them to a common frame
 
@@ -113,7 +112,9 @@ def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
     width = max(rows.shape[1] for rows, _ in parts)
 
     reaches = (spans[:, :1] < borders[1:]) & (spans[:, 1:] >= borders[:-1])
-    if slabs < _MOST_SLABS and reaches.sum() > _READ_OFTEN * len(parts):
+    if total >= _SMALL:
+        give_back()
+    elif slabs > 1:
         parts = in_parallel(lambda k: (unpacked(parts[k][0]), parts[k][1]), len(parts))
 
     def fuse_slab(slab: int) -> np.ndarray:
@@ -122,7 +123,16 @@ def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
             grid.add(_between(unpacked(rows), pose, borders[slab], borders[slab + 1]), pose)
         return grid.rows.copy()
 
-    return np.concatenate(in_parallel(fuse_slab, slabs))
+    fused = in_parallel(fuse_slab, slabs)
+    if total < _SMALL:
+        return np.concatenate(fused)
+    # Slab by slab, so that a large map is never held twice.
+    result, end = np.empty((sum(map(len, fused)), width), np.float32), sum(map(len, fused))
+    while fused:
+        result[end - len(fused[-1]) : end] = fused[-1]
+        end -= len(fused.pop())
+        give_back()
+    return result
 
 
 def _span(rows: Stored, pose: np.ndarray) -> np.ndarray:

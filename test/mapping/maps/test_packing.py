@@ -41,6 +41,7 @@ def test_slabs_lose_and_double_nothing(apart, slab_rows, monkeypatch):
     parts.append((np.empty((0, 4), np.float32), np.eye(4)))
     whole = voxels.fuse(parts, VOXEL)
     monkeypatch.setattr(voxels, "_SLAB_ROWS", slab_rows)
+    monkeypatch.setattr(voxels, "_SMALL", 10 * slab_rows)
     in_slabs = voxels.fuse(parts, VOXEL)
     assert in_slabs[:, 3].sum() == 8 * 3000
     assert np.array_equal(np.unique(in_slabs, axis=0), np.unique(whole, axis=0))
