@@ -5,9 +5,9 @@ python benchmarks/merging.py [town] [real] [aisles] [growth]
 
 import io
 import json
+import os
 import resource
 import shutil
-import time
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
@@ -113,7 +113,7 @@ def aisles(folder: Path) -> None:
 
 def growth(folder: Path) -> None:
     """From bags, in a fresh process. The memory is that of the command, and of a worker."""
-    heading("Runs", "Merged", "Time", "Ratio", "Of which merging", "Memory", "A worker's")
+    heading("Runs", "Merged", "Processor time", "Ratio", "Elapsed", "Memory", "A worker's")
     hall = replace(
         scenarios.indoor(), sensors=(replace(scenarios.indoor().sensors[0], columns=600),)
     )
@@ -137,16 +137,15 @@ def growth(folder: Path) -> None:
                 sum(each["merged"] for each in report["inputs"]),
                 f"{seconds:.0f} s",
                 f"{seconds / least:.1f}",
-                f"{report['timings']['merging']:.0f} s",
+                f"{sum(report['timings'].values()):.0f} s",
                 *(f"{each:.0f} MB" for each in memory),
             )
 
 
 def _timed(bags: list[Path], out: Path) -> tuple[dict[str, Any], float, float, float]:
-    began = time.perf_counter()
     report, _ = merged(bags, out)
-    workers = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6
-    return report, time.perf_counter() - began, peak_megabytes(), workers
+    workers = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return report, sum(os.times()[:4]), peak_megabytes(), workers.ru_maxrss * 1024 / 1e6
 
 
 if __name__ == "__main__":

@@ -272,21 +272,21 @@ def _laps(path: Path) -> tuple[float, float, float]:
 
 
 def streets(folder: Path) -> None:
-    """4.5 km, mapped at 5 Hz. The search's time includes making the map ready for it."""
+    """4.5 km, mapped at 5 Hz. Processor time; the search's includes making the map ready for it."""
     heading("File", "Points", "Load", "Load to continue", "Search", "Error")
     first = scenarios.outdoor_loop(length=4500.0)
     slow = replace(first, sensors=(replace(first.sensors[0], rate=5.0),))
     path = map_of(folder, "streets", slow.scans())
-    began = time.perf_counter()
+    began = time.process_time()
     poses = read_map(path).graph.path
-    whole = time.perf_counter() - began
+    whole = time.process_time() - began
     for start in (700.0, 2500.0, 3900.0):
         drive = revisits.again(first, start, 2.0)
-        scans, began = list(drive.scans()), time.perf_counter()
+        scans, began = list(drive.scans()), time.process_time()
         mapper = Mapper(map_file=path, mode="localization")
-        loaded = time.perf_counter()
+        loaded = time.process_time()
         found = next(each for each in map(mapper.add, scans) if each.localization == LOCALIZED)
-        searched = time.perf_counter()
+        searched = time.process_time()
         # Beside the nearest pose of the mapping run, since the map itself has drifted.
         truth, mapped = drive.truth([found.stamp])[0], first.truth(poses["stamp"])
         near = np.linalg.norm((mapped - truth)[:, :3, 3], axis=1).argmin()
