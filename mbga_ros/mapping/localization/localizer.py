@@ -124,7 +124,8 @@ class Localizer:
         local_map = odometry.tracker.active_scans.local_map
         if odometry.continuation is not self._continuation:
             self._after_replay(odometry)
-        elif local_map is not self._local_map and self._was_steady:  # it has started anew
+        elif local_map is not self._local_map and self._was_steady and active.degenerate:
+            # It has given up, and started anew.
             self._forget_looks(stamp)
             self._is_sure = False
         self._was_steady, self._local_map = local_map is self._local_map, local_map

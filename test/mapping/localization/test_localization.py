@@ -118,6 +118,14 @@ def test_any_sensor_is_found_in_any_kind_of_map(hall, name, sensor, error):
 
 
 @slow
+def test_two_sensors_have_a_pose_from_their_first_scan_on(hall):
+    rig = [replace(each, columns=250) for each in scenarios.warehouse_rig().sensors]
+    later = replace(LATER, sensors=(rig[0], replace(rig[1], stated_mount=None)))
+    trajectory = localized(later, hall)[0].trajectory
+    assert len(trajectory.stamps) == 20 and worst(trajectory, later) < 0.03
+
+
+@slow
 def test_a_surveyed_cloud_far_from_the_origin_keeps_its_precision(hall, tmp_path):
     shift = np.array([500_000.0, 5_400_000.0, 310.0])
     write_points(tmp_path / "site.las", Cloud(read_map(hall / "map.mbga").cloud.points + shift))
