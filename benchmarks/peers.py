@@ -54,9 +54,11 @@ class Setting(NamedTuple):
     peer: str
     voxel: float  # metres
     deskew: bool = True  # where the points have times
+    reach: float = 0.0  # metres, of an inertial peer's correspondences, if not its default
 
     def __str__(self) -> str:
-        return f"{self.voxel:g} m{'' if self.deskew else ', not deskewed'}"
+        reach = f", reach {self.reach:g} m" if self.reach else ""
+        return f"{self.voxel:g} m{'' if self.deskew else ', not deskewed'}{reach}"
 
 
 class PeerRun(NamedTuple):
@@ -208,6 +210,7 @@ class _RkoLio(_Peer):
         super().__init__(setting, threads)
         config = LIOConfig(setting.deskew, voxel_size=setting.voxel, max_num_threads=threads)
         config.initialization_phase, config.double_downsample = True, False
+        config.max_correspondence_distance = setting.reach or config.max_correspondence_distance
         self._lio, self._error = LIO(config), RegistrationError
 
     def prepare(self, scan: PeerScan) -> tuple:
@@ -244,7 +247,10 @@ class _Dlio(_Peer):
                 )
             )
             pipeline.set_imu_T_lidar(types.SE3.from_mat(np.asfortranarray(self._T_imu_lidar)))
-            pipeline.set_params({"vf_res": self.setting.voxel, "imu_calib_time": _AT_REST})
+            options = {"vf_res": self.setting.voxel, "imu_calib_time": _AT_REST}
+            if self.setting.reach:
+                options |= {"gicp_max_corr_dist": self.setting.reach, "adaptive_params": False}
+            pipeline.set_params(options)
             pipeline.initialize()
         self._half_sweep = scan.moment(0.5) - scan.stamp
         points = [

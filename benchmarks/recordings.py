@@ -40,21 +40,22 @@ VOXELS = {
     "nuscenes": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
     "handheld": {KISS_ICP: (1.0, 1.0), SMALL_GICP: (1.0, 1.0)},
     "kinect": {KISS_ICP: (0.05, 0.2), SMALL_GICP: (0.02, 0.2)},
-    "alley": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (0.5, 0.5), KISS_SLAM: (1.0, 1.0)},
+    "alley": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (0.5, 0.5), KISS_SLAM: (2.0, 2.0)},
     "indoor": {KISS_ICP: (0.35, 0.5), SMALL_GICP: (2.0, 2.0)},
     "swinging": {KISS_ICP: (0.5, 0.5), SMALL_GICP: (1.0, 2.0)},
     "outdoor_loop": {KISS_ICP: (3.0, 3.0), SMALL_GICP: (3.0, 3.0)},
     "dense_lidar": {KISS_ICP: (2.0, 2.0), SMALL_GICP: (2.0, 2.0)},
-    "gentle": {RKO_LIO: (0.35, 0.35), DLIO: (0.2, 0.2)},
+    "gentle": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
     "walking": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
     "shaken": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
-    "swinging_blind": {RKO_LIO: (0.5, 0.5), DLIO: (0.2, 0.2)},
+    "swinging_blind": {RKO_LIO: (1.0, 1.0), DLIO: (0.2, 0.2)},
 }
 SIMULATED = {
     **{name: scenarios.SCENARIOS[name] for name in VOXELS if name in scenarios.SCENARIOS},
     "swinging": scenarios.handheld,
 }
 del SIMULATED["handheld"]  # that name is the real recording's
+_LONG_REACH = 2.0  # metres
 _REST = 1.0  # seconds
 
 
@@ -164,10 +165,12 @@ class Recording:
         return Setting(peer, VOXELS[self.like or self.name][peer][fastest])
 
     def best(self, peer: str, cache: Path) -> PeerResult:
-        """Its result at that size, with deskewing at a constant velocity only if that helps."""
+        """Its result at that size, with whichever helps: deskewing or none, a longer reach."""
         settings = [self.setting(peer)]
         if peer in (KISS_ICP, SMALL_GICP) and self.scans[0].times is not None:
             settings.append(settings[0]._replace(deskew=False))
+        if peer in (RKO_LIO, DLIO):
+            settings.append(settings[0]._replace(reach=_LONG_REACH))
         return min((self.peer(each, cache) for each in settings), key=lambda result: result.ate)
 
 

@@ -1,7 +1,7 @@
 """Find the voxel sizes in the table of recordings.py: each peer's most accurate and its fastest.
 
 From the sizes in that table it tries smaller and larger ones, until the error rises on both sides,
-and on upward until it has twice been over 1.5 times the least.
+and on upward until it has twice been over 1.5 times the least, or once over three times.
 """
 
 import argparse
@@ -29,7 +29,8 @@ def descend(recording: Recording, peer: str, cache: Path) -> list[PeerResult]:
     tried = [at(low)]
     while low + len(tried) < len(LADDER):
         limit = TOLERANCE * min(each.ate for each in tried)
-        if len(tried) > 2 and min(each.ate for each in tried[-2:]) > limit:
+        is_lost = tried[-1].ate > 2 * limit  # beyond, a peer may never return
+        if is_lost or (len(tried) > 2 and min(each.ate for each in tried[-2:]) > limit):
             break
         tried.append(at(low + len(tried)))
     seconds = recording.run.seconds if recording.run else np.ptp([s.stamp for s in recording.scans])
