@@ -92,6 +92,7 @@ def _walls(run: GlobalMapSnapshot, start: float) -> Iterator[_Finding]:
     if len(seconds) > 1 and np.isnan(surfels.doubled).all():
         text = "No two scans share a flat surface, so the map cannot be judged. Look at it."
         yield _Finding(CHECK, text)
+    is_sharp = _excess(surfels, surfels.doubled, seconds, _DOUBLED) is None
     for faults, limit, what, cure in (
         (
             surfels.seen_through,
@@ -110,7 +111,7 @@ def _walls(run: GlobalMapSnapshot, start: float) -> Iterator[_Finding]:
             troubled, share, grade = found
             places = surfels.centres[troubled[surfels.keyframe] & (faults >= 0.5)]
             text = f"{share:.0%} of the surfaces seen {_when(seconds[troubled])} {what}. {cure}."
-            yield _Finding(grade, text, places)
+            yield _Finding(CHECK if is_sharp else grade, text, places)  # it may be traffic
 
 
 def _excess(
