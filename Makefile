@@ -14,7 +14,7 @@ demo: $(INSTALLED)
 
 # A sourced ROS brings pytest plugins that are written for an older pytest.
 test: $(INSTALLED)-test
-	$(RUN) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 python -m pytest $(ARGS)
+	$(RUN) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 python -m pytest -p xdist.plugin $(ARGS)
 
 lint: $(INSTALLED)-lint
 	$(RUN) ruff check .

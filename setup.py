@@ -62,6 +62,7 @@ setup(
             "hypothesis",
             "pypcd4",
             "pytest",
+            "pytest-xdist",
         ],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         "benchmarks": [
