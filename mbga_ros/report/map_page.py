@@ -229,7 +229,7 @@ def _mount(sensor: dict[str, Any]) -> Html:
         sigma = np.array(sensor["sigma"], dtype=float)
         lines.append(f"calibrated to ± {_triple(sigma[:3], 3)} m")
         lines.append(f"and ± {_triple(np.degrees(sigma[3:]), 2)}°")
-    if sensor["on_wheels"]:
+    if sensor.get("on_wheels"):  # an IMU has no such key
         lines += ["found in the wheels' frame:", *_pose_lines(sensor["on_wheels"])]
     return join(tag("div", line, class_="unbroken") for line in lines)
 

@@ -25,6 +25,7 @@ ROBOTS = {
     "model_car_2": (930, "given", None),
     "rplidar_only": (4400, None, None),
 }
+NO_MOUNT = "mower", "pioneer_no_mount", "turtlebot3_odom_topic"
 
 
 @pytest.mark.parametrize("name", ROBOTS)
@@ -36,7 +37,7 @@ def test_a_robots_map_is_sharp(data, name, tmp_path):
     report = json.loads((tmp_path / "report.json").read_text())
     (sensor,) = report["sensors"]
     assert timing in (None, sensor["timing"]) and verdict in (None, report["verdict"])
-    assert (sensor["on_wheels"] is not None) == (name in ("mower", "pioneer_no_mount"))
+    assert (sensor["on_wheels"] is not None) == (name in NO_MOUNT)
 
 
 def test_the_alley(data):
