@@ -30,7 +30,7 @@ def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figur
         def nothing(images: Any, points: np.ndarray, *_: Any) -> np.ndarray:
             return np.zeros(len(points), bool)
 
-        for name in ("has_gone", "keeps_pace"):
+        for name in ("has_gone_lately", "keeps_pace"):
             assert hasattr(assembly, name)
             setattr(assembly, name, nothing)
     options = [word for each in assignments for word in ("-p", each)]
