@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mbga_ros.core.poses import twist_scale
+from mbga_ros.core.poses import IN_PLANE, twist_scale
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew
 from mbga_ros.mapping.estimator.factors.imu import Inertial
 from mbga_ros.mapping.estimator.factors.mounts import Calibration
@@ -181,8 +181,9 @@ class Tracker:
     def _adapt_motion(self, active: ActiveScan, free: np.ndarray) -> None:
         """What the scan left free follows the wheels or the IMU, or else comes to rest."""
         window, scan, unobserved = self.window, active.scan, None
+        free = free if self.active_scans.present else free[:, :0]  # the first scan meets no map
         if free.size and scan.wheels is not None:
-            window.motion.loosen(free_axes(free, scan.radius))
+            window.motion.loosen(free_axes(free, scan.radius) & (IN_PLANE > 0))
         elif free.size and len(self._sensors) == 1:
             unobserved = (np.eye(6) - without(free, scan.radius)) * ~window.carried_axes[:, None]
         window.motion.learn(scan.middle, window.pose(scan.middle), unobserved)

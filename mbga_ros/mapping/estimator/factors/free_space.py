@@ -19,6 +19,7 @@ _SHIFTS = np.linspace(-0.3, 0.3, 41)  # metres
 _MARGIN = 0.06, 0.01  # metres, and a share of the range: a point less far in front is noise
 _WIDEST_GAP = math.radians(3)  # between two returns, for what lies between them to be known
 _LEVEL = 0.025  # the steepest slope of a beam that counts
+_BAND = 0.1  # metres above and below the sensor: a ring on the ground travels with the robot
 _BASELINE = 0.6  # metres from one reference scan to the next
 _OVERRULE = 2.0  # seconds after a disagreement
 _FEWEST_POINTS, _FEWEST_PLACES = 5, 3  # one or two people may well keep pace with the robot
@@ -97,7 +98,8 @@ def _outline(state: State, scan: DownsampledScan) -> _Outline:
     origin, rows = complex(*sensor[:2, 3]), np.arange(len(scan.points))
     if not scan.resolution.planar:
         squared = np.einsum("ij,ij->i", scan.points, scan.points)
-        rows = rows[(scan.points @ sensor[2, :3]) ** 2 < _LEVEL**2 * squared]
+        rises = (scan.points @ sensor[2, :3]) ** 2
+        rows = rows[rises < np.minimum(_LEVEL**2 * squared, _BAND**2)]
     rays = placed_points(state, scan, rows)[:, :2] @ (1, 1j) - origin
     rays = rays[np.argsort(np.angle(rays))]
     bearings, ranges = np.angle(rays), np.abs(rays)
