@@ -90,6 +90,7 @@ def loaded_by(code):
     return {name.partition(".")[0] for name in done.stdout.rpartition("loaded ")[2].split()}
 
 
+@pytest.mark.slow
 def test_nothing_but_the_node_loads_ros():
     names = [".".join(m.with_suffix("").parts) for m in MODULES if m.parts[0] != "ros"]
     loaded = loaded_by("import " + ", ".join(f"mbga_ros.{name}" for name in names))

@@ -153,6 +153,7 @@ def test_stored_mounts_repeat_their_run(tmp_path):
         "map_format:=laz base_frame:=laser map_frame:=world odom_frame:=o min_range:=0.2",
     ],
 )
+@pytest.mark.slow
 def test_the_other_values_of_the_parameters(tmp_path, assignment):
     options = [word for each in assignment.split() for word in ("-p", each)]
     mbga("map", RELEASED / "bag", "--output", tmp_path, "--topic", "/front", *options)

@@ -142,6 +142,7 @@ def test_a_cut_or_a_changed_byte_is_refused_or_harmless(file, where, bits, with_
 
 @settings(max_examples=200)
 @given(st.data())
+@pytest.mark.slow
 def test_any_number_in_any_array_is_refused_or_gives_a_map(file, data):
     with zipfile.ZipFile(file) as archive:
         member = data.draw(st.sampled_from(archive.namelist()[1:]))

@@ -142,6 +142,7 @@ def test_a_write_that_fails_leaves_the_last_save(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_kill_in_mid_save_leaves_the_last_save(tmp_path):
     save_run(tmp_path, a_result(), Parameters(), RunFacts())
     before = contents(tmp_path)

@@ -144,6 +144,7 @@ def test_a_header_that_claims_too_many_points_is_refused(tmp_path, name, count):
         max_size=3,
     ),
 )
+@pytest.mark.slow
 def test_damage_gives_a_cloud_or_our_own_error(tmp_path_factory, name, edits):
     data = bytearray(FILES[name])
     for start, length, replacement in edits:

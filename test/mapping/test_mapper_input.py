@@ -63,6 +63,7 @@ def test_nan_infinite_and_zero_points_are_dropped(scans):
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-2, 1.0, 1e2]), st.integers(1, 3))
+@pytest.mark.slow
 def test_shapeless_scans_never_give_nan_or_another_exception(seed, size, rank):
     random, mapper = np.random.default_rng(seed), Mapper(loop_closure=False)
     stamps, used = np.cumsum(random.choice([1e-4, 0.1, 1.0, 3.0], 5)), 0

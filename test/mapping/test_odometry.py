@@ -22,6 +22,7 @@ def walk():
     return run, list(run.scans())
 
 
+@pytest.mark.slow
 def test_an_indoor_run_gives_true_poses_and_a_true_map(indoor):
     run, out = indoor
     assert len(out.poses) == 200
@@ -54,6 +55,7 @@ def test_a_swung_sensor_is_deskewed_by_its_own_motion_and_best_in_a_window_of_se
     assert joint.ate < 0.8 * alone.ate
 
 
+@pytest.mark.slow
 def test_a_car_drifts_little_in_450_metres():
     assert mapped(scenarios.outdoor_loop()).ate < 0.02
 
@@ -68,6 +70,7 @@ def test_a_car_drifts_little_in_450_metres():
     ],
     ids=["depth camera", "motorway", "passers-by", "two planar scanners"],
 )
+@pytest.mark.slow
 def test_any_scale(run, bar):
     assert mapped(run).ate < bar
 
@@ -93,6 +96,7 @@ def test_partial_scans_the_first_included(walk):
     assert not out.flags("lost").any()
 
 
+@pytest.mark.slow
 def test_scans_of_dust_are_lost_kept_off_the_map_and_recovered_from(walk, caplog):
     run, scans = walk[0], list(walk[1])
     random = np.random.default_rng(0)
@@ -108,6 +112,7 @@ def test_scans_of_dust_are_lost_kept_off_the_map_and_recovered_from(walk, caplog
     assert "6 of 80 scans" in out.result.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_robot_carried_to_another_place_goes_on_there(walk):
     _, scans = walk
     there = replace(with_sensor(scenarios.outdoor_loop(), mount=scans[0].mount), seconds=8.0)
@@ -118,6 +123,7 @@ def test_a_robot_carried_to_another_place_goes_on_there(walk):
 
 
 @pytest.mark.parametrize("wheels", [True, False])
+@pytest.mark.slow
 def test_a_gap_of_seconds_is_bridged(wheels):
     run = scenarios.indoor(8)
     scans = [scan if wheels else replace(scan, wheels=None) for scan in run.scans()]
@@ -147,6 +153,7 @@ def test_wheels_that_report_the_wrong_direction_are_outvoted():
 
 
 @pytest.mark.parametrize("body", [(), scenarios.passers_by(1).body], ids=["bare", "own body"])
+@pytest.mark.slow
 def test_in_a_corridor_the_wheels_lead_along_it_and_the_scans_across(body):
     run = replace(scenarios.corridor(), body=body)
     out = mapped(run)
@@ -167,6 +174,7 @@ def test_bare_ground_is_no_planar_scan_and_leaves_three_directions_to_the_wheels
     assert out.ate < 1.1 * metrics.ate(run.wheel_poses(out.result.trajectory.stamps), out.truth)
 
 
+@pytest.mark.slow
 def test_a_parked_robot_neither_drifts_nor_grows_its_map():
     run = scenarios.parked(30)
     scans = list(run.scans())
@@ -205,6 +213,7 @@ def test_the_same_scans_give_the_same_result_on_any_number_of_threads(walk):
 
 
 @pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.slow
 def test_stamps_that_come_in_bursts_are_kept_and_do_not_bend_the_run(timed):
     run = replace(scenarios.planar_building(0.2), wheels=None)
     scans, random = list(run.scans()), np.random.default_rng(0)

@@ -14,6 +14,7 @@ from mbga_ros.simulation import metrics
     ("name", "bar"), [("kitti_01", 0.12), ("nuscenes", 0.15), ("handheld", 0.15), ("kinect", 0.06)]
 )
 @pytest.mark.parametrize("every", [1, 2])
+@pytest.mark.slow
 def test_accuracy_also_at_half_the_rate(data, name, bar, every):
     recording, mapper = BagScans(data / name / "bag", [], Parameters(), {}), Mapper()
     for index, scan in enumerate(recording.scans()):

@@ -11,6 +11,7 @@ from mbga_ros.simulation.sensors import PlanarScanner, Sensor
 
 
 @pytest.mark.parametrize(("rear_dies", "bar"), [(False, 0.03), (True, 0.05)])
+@pytest.mark.slow
 def test_one_lap_finds_a_wrong_mount(rear_dies, bar):
     run = scenarios.warehouse_rig(rear_dies)
     out = mapped(run, calibrate_extrinsics=True)
@@ -34,6 +35,7 @@ def test_on_bare_ground_only_the_height_and_tilt_of_a_mount_move():
     assert (rear.mount_sigma[[0, 1, 5]] > 0.05).all() and (rear.mount_sigma[2:5] < 0.02).all()
 
 
+@pytest.mark.slow
 def test_the_next_sensor_leads_the_trajectory_while_the_first_is_silent():
     run = scenarios.three_sensors(5)
     top, left, right = run.sensors
@@ -44,6 +46,7 @@ def test_the_next_sensor_leads_the_trajectory_while_the_first_is_silent():
     assert out.ate < 0.005
 
 
+@pytest.mark.slow
 def test_a_sensor_may_arrive_late_among_the_others():
     run = scenarios.three_sensors(4)
     scans = sorted(run.scans(), key=lambda scan: scan.stamp + 0.25 * (scan.frame == "left"))

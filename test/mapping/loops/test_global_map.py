@@ -65,6 +65,7 @@ def test_a_blind_stretch_takes_the_correction(block):
     assert voxels(cloud, 0.2) > 0.9999 * len(cloud.points)
 
 
+@pytest.mark.slow
 def test_a_revisit_from_the_opposite_direction_closes_after_20_m_and_10_degrees():
     street = drive(scenarios.opposite_revisit(), 0.2, 2, **SPARSE)
     scans = street.placed(blind=(45, 57), degrees_a_metre=0.2)
@@ -269,6 +270,7 @@ def test_scans_with_no_shape_leave_the_odometry_as_it_is(planar, count):
 
 
 @pytest.mark.parametrize("ladder", [(0.01,), (0.015, 0.03), (0.04,)])
+@pytest.mark.slow
 def test_a_loop_closes_between_what_came_before_and_after_the_voxels_grew(office, ladder):
     scans = office.placed(**BLIND_OFFICE)
     sizes = [size for size in ladder for _ in range(60 // len(ladder))]
