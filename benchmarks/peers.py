@@ -137,10 +137,7 @@ class _KissIcp(_Peer):
 
 
 class _KissSlam(_Peer):
-    """As its own pipeline runs it, with the final optimisation, but writing nothing.
-
-    Its local maps are 100 m long by default, and may then close no loop: they follow the voxel.
-    """
+    """As its own pipeline runs it, with the final optimisation, but writing nothing."""
 
     prepare = _KissIcp.prepare
 
@@ -153,7 +150,6 @@ class _KissSlam(_Peer):
         odometry = config.odometry
         odometry.preprocessing.deskew, odometry.mapping.voxel_size = setting.deskew, setting.voxel
         odometry.registration.max_num_threads = threads
-        config.local_mapper.splitting_distance *= min(setting.voxel, 1.0)
         self._slam = KissSLAM(config)
         self.add = self._slam.process_scan
 
