@@ -174,7 +174,11 @@ class Tracker:
         sensor.learn(match.fit if sensor.usual_fit else expected_fit(predicted), miss)
         active.deskewed, sensor.is_weak = match.deskewed, match.evidence.planes < _FEW_PLANES
         sensor.tracked_at, self.tracked_at = scan.stamp, max(self.tracked_at, scan.stamp)
-        self.wheels.learn(window.state, before, scan, match.is_overruled or not match.degenerate)
+        # A few planes may be no more than the pattern of the beams, and prove no slip.
+        is_held = match.evidence.scarce_way is None and not match.degenerate
+        self.wheels.learn(window.state, before, scan, is_held or match.is_overruled)
+        if scan.wheels is not None and (way := match.evidence.scarce_way) is not None:
+            window.motion.loosen(free_axes(np.append(np.zeros(3), way)[:, None], scan.radius))
         if sensor.calibration:
             sensor.calibration.update(window)
 
