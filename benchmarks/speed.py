@@ -17,11 +17,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from own_process import afresh
 from peers import KISS_ICP, KISS_SLAM, RKO_LIO, SMALL_GICP, THREADS, Setting
 from printing import heading, length, machine, met, row
 from recordings import Missing, Recording, named, read_tum
-from timed_run import STAGES, Figures, time_mbga, time_peer
+from timed_run import STAGES, Figures, apart, time_mbga, time_peer
 
 from mbga_ros.simulation import metrics
 
@@ -75,9 +74,9 @@ Results = dict[Ours | Setting, Figures]
 def timed(recording: Recording, folder: Path, runner: Ours | Setting) -> Figures:
     """One run in a fresh process."""
     if isinstance(runner, Setting):
-        figures, run = afresh(time_peer, folder, runner)
+        figures, run = apart(time_peer, folder, runner)
         return figures | {"ate": recording.scored(runner, run).ate}
-    figures = afresh(time_mbga, folder, runner.assignments, runner.cleans)
+    figures = apart(time_mbga, folder, runner.assignments, runner.cleans)
     stamps, poses = read_tum(folder / "out/trajectory.tum")
     shutil.rmtree(folder / "out")
     if len(stamps) < (1 - _MOST_SKIPPED) * len(recording.scans):

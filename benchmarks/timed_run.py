@@ -1,21 +1,32 @@
-"""One timed run for speed.py, which calls it in a process of its own."""
+"""One timed run for speed.py, in a process of its own that imports only what it times."""
 
-import contextlib
-import io
 import json
 import pickle
+import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from own_process import peak_megabytes
-from peers import THREADS, PeerRun, Setting, run_peer, silenced
+from peers import THREADS, PeerRun, Setting, run_peer
 
 STAGES = "opening", "mapping", "finishing", "saving"
 
 Figures = dict[str, float]
+
+
+def apart(measure: Callable[..., Any], *arguments: object) -> Any:
+    """Call one of this module's functions. multiprocessing would import the caller's script too."""
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "job")).write_bytes(pickle.dumps((measure, arguments)))
+        done = subprocess.run([sys.executable, __file__, file], capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(done.stderr)
+        return pickle.loads(file.read_bytes())
 
 
 def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figures:
@@ -35,11 +46,10 @@ def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figur
             setattr(assembly, name, nothing)
     options = [word for each in assignments for word in ("-p", each)]
     wall, cpu = time.perf_counter(), time.process_time()
-    with silenced(), contextlib.redirect_stderr(io.StringIO()) as said:
-        status = main(["map", f"{folder}/bag", "-o", f"{folder}/out", *options])
+    status = main(["map", f"{folder}/bag", "-o", f"{folder}/out", *options])
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     if status:
-        sys.exit(said.getvalue())
+        sys.exit(status)
     timings = json.loads((folder / "out/report.json").read_text())["timings"]
     return {
         "wall": wall - timings["startup"],
@@ -58,3 +68,9 @@ def time_peer(folder: Path, setting: Setting) -> tuple[Figures, PeerRun]:
     median, p99 = np.percentile(run.seconds, [50, 99])
     figures = {"wall": run.seconds.sum(), "cpu": run.cpu, "median": median, "p99": p99}
     return figures | {"memory": peak_megabytes()}, run
+
+
+if __name__ == "__main__":
+    job = Path(sys.argv[1])
+    function, given = pickle.loads(job.read_bytes())
+    job.write_bytes(pickle.dumps(function(*given)))
