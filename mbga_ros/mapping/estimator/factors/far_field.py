@@ -23,6 +23,7 @@ _PATCH = {2: 4, 3: 9}  # points
 _FACE_ON = 0.7  # a cosine. Other planes may be lone rings, and shift with the least error of turn
 _REACH = 0.02  # of the range: how far from a landmark a point may be
 _AT_REST = 0.03  # m/s
+_STEADY = 0.3  # rad/s: beyond it, the least error of deskewing moves far points more than a lorry
 _WATCH, _OVERRULE = 4.0, 2.0  # seconds after a standstill, and after a disagreement
 _EVERY = 5  # scans from one look to the next, while nothing moves
 _LEAST_SHIFT = 2.5 * _NOISE
@@ -56,6 +57,8 @@ class FarField:
             if scan.stamp > self._watched_until:
                 landmarks = None
             self._watched_until = scan.stamp + _WATCH
+        if math.hypot(*state.spline.rates[-2, :3]) > _STEADY:
+            self._watched_until = self._overruled_until = -math.inf
         if scan.stamp > self._watched_until:
             return None
         if landmarks is None:
