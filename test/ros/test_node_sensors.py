@@ -88,11 +88,11 @@ def test_two_laser_scanners_need_only_scan_topics(start):
     robot = start.robot(start.node(scan_topics=["scan", "rear/scan"]), run=run)
     stamps, poses = poses_of(robot.drive(scans(0, None, run), wheels=True))
     assert metrics.ate(poses, run.truth(stamps)) < 0.03
-    assert set(robot.statuses) == {"/scan", "/rear/scan", "tracking", "output"}
+    assert set(robot.statuses) == {"/scan", "/rear/scan", "tracking", "map", "grid", "output"}
 
 
 def test_a_closed_loop_moves_map_to_odom_and_the_path_but_nothing_in_odom(start):
-    run = scenarios.planar_building(laps=1.3)
+    run = scenarios.planar_building(laps=1.6)
     # With no wheels, a corner taken during the silence leaves the odometry metres out.
     scanner = replace(run.sensors[0], rate=4.0, columns=360, max_range=10.0, silent=(26.0, 36.0))
     run = replace(run, sensors=(scanner,), wheels=None, route=replace(run.route, surge=0.1))
