@@ -22,7 +22,7 @@ ROBOTS = {
     "neato_square": (700, None, "good"),
     "pioneer_no_mount": (990, "given", "good"),
     "pioneer_floor_2": (1820, "given", "good"),
-    "model_car_2": (930, "given", None),
+    "model_car_2": (930, None, None),
     "rplidar_only": (4400, None, None),
 }
 NO_MOUNT = "mower", "pioneer_no_mount", "turtlebot3_odom_topic"

@@ -54,6 +54,7 @@ class LocalMap:
         self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last insertion
         self._mileage = 0.0  # in scan radii
         self._tidied = 0.0
+        self.scans = 0  # that were inserted, and not removed
         self._position: np.ndarray | None = None
         self._loose: list[Insertion] = []
 
@@ -71,6 +72,7 @@ class LocalMap:
         _add(self.tree, tree, cells, centres, centres, 1.0)
         self._share_out(insertion, 1.0)
         self._loose.append(insertion)
+        self.scans += 1
         return insertion
 
     def move(self, insertion: Insertion, change: Sweep) -> None:
@@ -82,6 +84,7 @@ class LocalMap:
     def remove(self, insertion: Insertion) -> None:
         """Take a scan's mass out again."""
         _add(self.tree, insertion.tree, insertion.cells, insertion.centres, insertion.placed, -1.0)
+        self.scans -= 1
         self.anchor(insertion)
 
     def anchor(self, insertion: Insertion) -> None:

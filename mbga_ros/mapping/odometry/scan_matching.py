@@ -202,6 +202,8 @@ class ScanMatcher:
 
     def _align(self, deskewed: DeskewedScan, level: int = 0) -> Match:
         window, tree, shares = self._window, self._local_map.tree, self._local_map.knot_shares
+        if tree.dims == 3 and self._local_map.scans == 1:  # its finest cells hold lone rings
+            level = max(level, self._bottom)
         factor = LidarFactor(
             window.state, deskewed, tree, shares, self._synced, level, self._detailed and not level
         )

@@ -185,9 +185,9 @@ class Tracker:
     def _adapt_motion(self, active: ActiveScan, free: np.ndarray) -> None:
         """What the scan left free follows the wheels or the IMU, or else comes to rest."""
         window, scan, unobserved = self.window, active.scan, None
-        free = free if self.active_scans.present else free[:, :0]  # the first scan meets no map
         if free.size and scan.wheels is not None:
-            window.motion.loosen(free_axes(free, scan.radius) & (IN_PLANE > 0))
+            if self.active_scans.present:  # the first scan meets no map, which says nothing
+                window.motion.loosen(free_axes(free, scan.radius) & (IN_PLANE > 0))
         elif free.size and len(self._sensors) == 1:
             unobserved = (np.eye(6) - without(free, scan.radius)) * ~window.carried_axes[:, None]
         window.motion.learn(scan.middle, window.pose(scan.middle), unobserved)

@@ -25,6 +25,7 @@ _AT_REST = np.array([0.01] * 3 + [0.03] * 3)  # rates that are no more than nois
 _PARKED = 0.2  # times the calmest
 _ACCELERATION_MEMORY = 0.9
 _COMING_TO_REST = np.array([0.5] * 3 + [5.0] * 3)  # seconds, for rates that nothing measures
+_CREEPING = 0.15  # m/s: so slow a speed may be noise, and ends as soon as a turn
 _BRIEFEST = 0.07  # seconds; a change of rates in less is noise
 UNKNOWN_RATES = np.array([1.0] * 3 + [15.0] * 3)  # their deviation when a run starts
 
@@ -83,7 +84,10 @@ class MotionPrior:
         spline = smoother.state.spline
         pose, rates = coasted(spline.poses[-1], spline.rates[-1], seconds)
         if self._unobserved is not None:
-            fading = (1 - np.exp(-seconds / _COMING_TO_REST)) * (self._unobserved @ rates)
+            unseen = self._unobserved @ rates
+            is_creeping = math.hypot(*unseen[3:]) < _CREEPING
+            lasting = _COMING_TO_REST[0] if is_creeping else _COMING_TO_REST
+            fading = (1 - np.exp(-seconds / lasting)) * unseen
             pose, rates = moved(pose, -fading * seconds / 2, pose[:3, 3].copy()), rates - fading
         smoother.add_knot(spline.times[-1] + seconds, pose, rates)
         smoother.absorb(ConstantVelocityFactor(max(period, jitter), self._acceleration, jitter))
