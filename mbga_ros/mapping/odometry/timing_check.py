@@ -32,6 +32,7 @@ _SAWTOOTH = 12**-0.5  # the RMS of a time within a sweep, in sweeps
 _LONGEST_STEP = 2.5  # periods: across more, the motion within a sweep is unknown
 _NOISE = 1.2  # of one cell's fit, so that a trial's log fit is good to this over the root of cells
 _BETTER, _SETTLED = 2.0, 3.0  # deviations
+_SAFER = 0.5  # deviations that will do for no times, at the last trial: wrong ones are worse
 _FEWEST_TRIALS, _MOST_TRIALS = 2, 16
 _UNTIMED = (
     "point_times is {}, but the points of {} carry no times, so its scans are not deskewed. "
@@ -136,7 +137,9 @@ class TimingCheck:
         scores, before, sigma = self._scores, self.timing, math.sqrt(self._variance)
         best = max(scores, key=lambda timing: scores[timing])
         is_likeliest = best is self._likeliest  # it needs no lead to be taken back
-        if is_likeliest or scores[best] - scores[before] > _BETTER * sigma:
+        is_last_resort = best is Timing.NONE and self._trials == _MOST_TRIALS
+        lead = _SAFER if is_last_resort else _BETTER
+        if is_likeliest or scores[best] - scores[before] > lead * sigma:
             self.timing = best
         self._scores = {
             timing: score
