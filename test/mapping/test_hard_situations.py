@@ -37,7 +37,6 @@ LIMITS = {
     "prefixed_frames": (0.25, 1.0),
     "no_mount_in_a_hallway": (0.25, 1.0),
     "legged": (0.3, 8.0),
-    "unmapped_view_planar": (0.25, 4.0),  # what the wheels lose in half a turn
 }
 TIMINGS = {
     "plain_hall": "given",

@@ -162,7 +162,8 @@ class Tracker:
             return not is_thin(match.fit, expected_fit(active.deskewed))
         if usual is None:
             return True
-        was_lost = any(each.lost for each in self.active_scans.present[-1:])
+        present = self.active_scans.present  # none after a gap, which wheels bridge better
+        was_lost = present[-1].lost if present else active.scan.wheels is not None
         active.lost = is_lost(match.fit, usual, match.deskewed, was_lost)
         active.degenerate = match.degenerate and not active.lost
         return not active.lost
