@@ -1,14 +1,14 @@
 """The shape of a tree's mass around given cells. Unlike `associate`, it is tuned for nothing."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import kernel
-from mbga_ros.core.screened import fit_plane
-from mbga_ros.core.tree import COUNT, MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
+from mbga_ros.core.lanes import lanes, load
+from mbga_ros.core.screened import fit_plane, neighbourhoods
+from mbga_ros.core.tree import MASS, MOMENTS, NO_MOMENTS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z
 
 _FLOOR = 1e-4  # of the side squared, on every variance, so that a lone point has an inverse
 _NARROWEST = 0.05  # of the side: mass narrower than this is a line
@@ -27,23 +27,13 @@ def survey(tree: Tree, cells: Cells) -> Survey:
     """Blend the 2^D cells of each cell's level around it, linearly by place, and fit a plane."""
     count = len(cells.mass)
     normal, offset, planarity = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
-    slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
-    s = np.empty(COUNT)
+    (source, share), planar = neighbourhoods(tree, cells), tree.dims == 2
     for row in range(count):
-        level = cells.level[row]
-        side = tree.leaf * (1 << level)
-        x, y, z = cells.centre[row, 0], cells.centre[row, 1], cells.centre[row, 2]
-        u, v, w = x / side - 0.5, y / side - 0.5, 0.0 if planar else z / side - 0.5
-        i, j, k = math.floor(u), math.floor(v), math.floor(w)
-        for column in range(COUNT):
-            s[column] = 0
-        for corner in range(1 << tree.dims):
-            a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
-            cell = slots[slot_of(slots, keys, cell_key(level, a, b, c))]
-            if cell >= 0:
-                blend = (1 - abs(u - a)) * (1 - abs(v - b)) * (1 - abs(w - c))
-                for column in range(COUNT):
-                    s[column] += blend * moments[cell, column]
+        side, s = tree.leaf * (1 << cells.level[row]), lanes(NO_MOMENTS)
+        for index in range(8):
+            if source[row, index] < 0:
+                break
+            s += share[row, index] * load(tree.moments, source[row, index], 0, MOMENTS)
         if not s[MASS] > 0:
             continue
         mx, my, mz = s[X] / s[MASS] / side, s[Y] / s[MASS] / side, s[Z] / s[MASS] / side

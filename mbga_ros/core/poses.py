@@ -26,7 +26,7 @@ def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@brief
+@inline
 def turn(axis: Vector, v: Vector) -> Vector:
     """Rodrigues: v + sin(a)/a (w x v) + (1 - cos a)/a^2 (w x (w x v)), with w = axis, a = |w|."""
     squared = dot(axis, axis)

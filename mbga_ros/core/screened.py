@@ -7,13 +7,41 @@ import numpy as np
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief, inline, kernel
+from mbga_ros.core.lanes import Lanes, lanes, load, prefetch, store
 from mbga_ros.core.poses import Vector, cross, dot
-from mbga_ros.core.tree import MASS, XX, XY, XZ, YY, YZ, ZZ, Tree, X, Y, Z, cell_key, slot_of
+from mbga_ros.core.tree import (
+    MASS,
+    MOMENTS,
+    NO_MOMENTS,
+    XX,
+    XY,
+    XZ,
+    YY,
+    YZ,
+    ZZ,
+    Tree,
+    X,
+    Y,
+    Z,
+    cell_key,
+    first_slot,
+    prefetch_moments,
+    slot_of,
+    unsigned,
+)
 
 Spread = tuple[float, float, float, float, float, float]
 
+PRODUCTS = 24  # lanes for the 21 distinct entries of j j^T
+NO_PRODUCTS = (0.0,) * PRODUCTS
+
+_BATCH = 32  # cells are looked up so many at a time, so that their cache misses overlap
+# Rows of a batch's table, after the six of a covariance.
+_GAP, _OWN, _THEIRS, _SIDE, _FLAT, _TABLE_ROWS = 6, 9, 10, 11, 12, 13
+_LEAD = 4  # cells by which their neighbours' moments are fetched ahead
 _EMPTY = 1e-6  # of the moving cell's mass: what rounding leaves in a shadowed cell
 _THINNEST = 0.01  # of the side: no plane is trusted to be thinner
+_FLOOR = (_THINNEST**2, 0.0, 0.0, _THINNEST**2, 0.0, _THINNEST**2)
 _NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
 _OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the map
 _OUTLIER = 1.0  # in plane thicknesses: the offset at which the robust weight is a half
@@ -53,26 +81,100 @@ def _times(c: Spread, v: Vector) -> Vector:
     return dot((c[0], c[1], c[2]), v), dot((c[1], c[3], c[4]), v), dot((c[2], c[4], c[5]), v)
 
 
-@kernel
+@inline
 def fit_plane(c: Spread) -> tuple[Vector, float, float]:
     """A covariance's smallest eigenvector and two smallest eigenvalues, by inverse iteration.
 
     It converges slowly only where those two are alike, and there no normal is wanted.
     """
     a = _adjugate(c)
-    if a[0] >= a[3] and a[0] >= a[5]:
-        v = (a[0], a[1], a[2])
-    elif a[3] >= a[5]:
-        v = (a[1], a[3], a[4])
-    else:
-        v = (a[2], a[4], a[5])
-    v = _times(a, _times(a, v))
+    is_x = (a[0] >= a[3]) & (a[0] >= a[5])
+    is_y = ~is_x & (a[3] >= a[5])
+    v = _times(a, _times(a, _times(a, (1.0 * is_x, 1.0 * is_y, 1.0 * ~(is_x | is_y)))))
     shrink = 1 / math.sqrt(dot(v, v))
     normal = (v[0] * shrink, v[1] * shrink, v[2] * shrink)
     smallest = dot(normal, _times(c, normal))
     rest = c[0] + c[3] + c[5] - smallest
     product = a[0] + a[3] + a[5] - smallest * rest
     return normal, smallest, (rest - math.sqrt(max(rest * rest - 4 * product, 0.0))) / 2
+
+
+@kernel
+def neighbourhoods(tree: Tree, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 8) twice: of the 2^D cells of each one's level around it, those that the tree has, ended
+    by -1 if fewer; and their weights, linear by place."""
+    count, corners, slots = len(cells.mass), 1 << tree.dims, tree.slots
+    source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
+    wanted, depth = np.empty((_BATCH, 8), np.int64), tree.dims - 2
+    for first in range(0, count, _BATCH):
+        rows = range(unsigned(first), unsigned(min(first + _BATCH, count)))
+        for row in rows:
+            level = cells.level[row]
+            per_side = 1 / (tree.leaf * (1 << level))
+            u, v = cells.centre[row, 0] * per_side - 0.5, cells.centre[row, 1] * per_side - 0.5
+            w = (cells.centre[row, 2] * per_side - 0.5) * depth
+            i, j, k = math.floor(u), math.floor(v), math.floor(w)
+            u, v, w = u - i, v - j, w - k
+            flat = lanes(((1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v))
+            store(share, row, 0, (1 - w) * flat)
+            store(share, row, 4, w * flat)
+            for corner in range(8):
+                key = cell_key(level, i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2))
+                wanted[unsigned(row - first), corner] = key
+                prefetch(slots, first_slot(slots, key), 0)
+        for row in rows:
+            found = 0
+            for corner in range(corners):
+                cell = slots[slot_of(slots, tree.keys, wanted[unsigned(row - first), corner])]
+                source[row, unsigned(found)], share[row, unsigned(found)] = cell, share[row, corner]
+                found += cell >= 0
+            if found < 8:
+                source[row, unsigned(found)] = -1
+    return source, share
+
+
+@inline
+def _blend(
+    tree: Tree,
+    cells: Cells,
+    row: int,
+    source: np.ndarray,
+    share: np.ndarray,
+    table: np.ndarray,
+    column: int,
+) -> None:
+    """Finish a cell's shares, and write to the table what it and the mass around it are like."""
+    moments, origin, own = tree.moments, tree.origin, cells.mass[row]
+    side, sums = tree.leaf * (1 << cells.level[row]), lanes(NO_MOMENTS)
+    x, y = cells.centre[row, 0] - origin[0], cells.centre[row, 1] - origin[1]
+    z = (cells.centre[row, 2] - origin[2]) * (tree.dims - 2)
+    for index in range(4):
+        prefetch_moments(moments, source[unsigned(min(row + _LEAD, len(source) - 1)), index])
+    for index in range(8):
+        if source[row, index] < 0:
+            break
+        at = unsigned(source[row, index])
+        mass = max(moments[at, MASS], _EMPTY * own)
+        gap = (mass * x - moments[at, X], mass * y - moments[at, Y], mass * z - moments[at, Z])
+        share[row, index] *= max(1 - dot(gap, gap) / (mass * side) ** 2, 0.0) ** 2
+        sums += share[row, index] * load(moments, at, 0, MOMENTS)
+    m = sums[MASS]
+    table[_OWN, column], table[_THEIRS, column], table[_SIDE, column] = own, m, side
+    if m <= _EMPTY * own:
+        source[row, 0] = -1
+        return
+    for index in range(8):
+        share[row, index] /= m
+    means = 1 / m * sums
+    sx, sy, sz = means[X], means[Y], means[Z]
+    theirs = lanes((means[XX], means[XY], means[XZ], means[YY], means[YZ], means[ZZ]))
+    theirs = theirs - lanes((sx * sx, sx * sy, sx * sz, sy * sy, sy * sz, sz * sz))
+    # In units of the side, so that no scale overflows the powers in `fit_plane`.
+    mine = max(own / (own + m), _OWN_SHARE)
+    both = 1 / side**2 * (theirs + mine * (load(cells.spread, row, 0, 6) - theirs)) + lanes(_FLOOR)
+    for entry in range(6):
+        table[entry, column] = both[entry]
+    table[_GAP, column], table[_GAP + 1, column], table[_GAP + 2, column] = x - sx, y - sy, z - sz
 
 
 @kernel
@@ -89,79 +191,35 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
     `kernel_scale` is how far off the pose may still be. Masses should be about 1 a point.
     """
     count = len(cells.mass)
-    normal, offset, weight = np.zeros((count, 3)), np.zeros(count), np.zeros(count)
-    robust_weight, kernel_variance, planarity = np.zeros(count), np.zeros(count), np.zeros(count)
-    normal_variance = np.zeros(count)
-    source, share = np.empty((count, 8), np.int32), np.empty((count, 8))
-    slots, keys, moments, planar = tree.slots, tree.keys, tree.moments, tree.dims == 2
-    origin = (tree.origin[0], tree.origin[1], tree.origin[2])
-    for row in range(count):
-        level, own = cells.level[row], cells.mass[row]
-        side = tree.leaf * (1 << level)
-        x, y, z = cells.centre[row, 0], cells.centre[row, 1], cells.centre[row, 2]
-        u, v, w = x / side - 0.5, y / side - 0.5, 0.0 if planar else z / side - 0.5
-        i, j, k = math.floor(u), math.floor(v), math.floor(w)
-        u, v, w = u - i, v - j, w - k
-        x, y, z = x - origin[0], y - origin[1], 0.0 if planar else z - origin[2]
-        m = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
-        found = 0
-        for corner in range(4 if planar else 8):
-            di, dj, dk = corner & 1, corner >> 1 & 1, corner >> 2
-            cell = slots[slot_of(slots, keys, cell_key(level, i + di, j + dj, k + dk))]
-            source[row, found] = cell
-            share[row, found] = (u if di else 1 - u) * (v if dj else 1 - v) * (w if dk else 1 - w)
-            found += cell >= 0
-        for index in range(found):
-            at = np.uint32(source[row, index])
-            mass = max(moments[at, MASS], _EMPTY * own)
-            gap = (mass * x - moments[at, X], mass * y - moments[at, Y], mass * z - moments[at, Z])
-            blend = share[row, index] * max(1 - dot(gap, gap) / (mass * side) ** 2, 0.0) ** 2
-            share[row, index] = blend
-            m += blend * moments[at, MASS]
-            sx += blend * moments[at, X]
-            sy += blend * moments[at, Y]
-            sz += blend * moments[at, Z]
-            xx += blend * moments[at, XX]
-            xy += blend * moments[at, XY]
-            xz += blend * moments[at, XZ]
-            yy += blend * moments[at, YY]
-            yz += blend * moments[at, YZ]
-            zz += blend * moments[at, ZZ]
-        if m <= _EMPTY * own:
-            source[row, 0] = -1
-            continue
-        if found < 8:
-            source[row, found] = -1
-        per_mass = 1 / m
-        for index in range(found):
-            share[row, index] *= per_mass
-        sx, sy, sz = sx * per_mass, sy * per_mass, sz * per_mass
-        # In units of the side, so that no scale overflows the powers in `fit_plane`.
-        mine = max(own / (own + m), _OWN_SHARE)
-        theirs, mine = (1 - mine) / side**2, mine / side**2
-        spread, floor = cells.spread, _THINNEST**2
-        n, thickness, width = fit_plane(
-            (
-                theirs * (xx * per_mass - sx * sx) + mine * spread[row, 0] + floor,
-                theirs * (xy * per_mass - sx * sy) + mine * spread[row, 1],
-                theirs * (xz * per_mass - sx * sz) + mine * spread[row, 2],
-                theirs * (yy * per_mass - sy * sy) + mine * spread[row, 3] + floor,
-                theirs * (yz * per_mass - sy * sz) + mine * spread[row, 4],
-                theirs * (zz * per_mass - sz * sz) + mine * spread[row, 5] + floor + 4.0 * planar,
+    normal, offset, weight = np.empty((count, 3)), np.empty(count), np.empty(count)
+    robust_weight, kernel_variance, planarity = np.empty(count), np.empty(count), np.empty(count)
+    normal_variance, (source, share) = np.empty(count), neighbourhoods(tree, cells)
+    # A column for each cell of a batch, so that fitting planes vectorises; and one of zeros.
+    t, depth = np.zeros((_TABLE_ROWS, _BATCH + 1)), tree.dims - 2
+    for first in range(0, count, _BATCH):
+        size = min(_BATCH, count - first)
+        for at in range(size):
+            _blend(tree, cells, unsigned(first + at), source, share, t, at)
+        for at in range(_BATCH):
+            own, m, side = t[_OWN, at], t[_THEIRS, at], t[_SIDE, at]
+            n, thickness, width = fit_plane(
+                (t[0, at], t[1, at], t[2, at], t[3, at], t[4, at], t[5, at] + 4.0 * (1 - depth))
             )
-        )
-        flat = 1 - (thickness + _NARROWEST**2) / width
-        if not flat > 0:
-            continue
-        n = (n[0], n[1], 0.0 if planar else n[2])
-        r = dot(n, (x - sx, y - sy, z - sz))
-        variance = thickness * side**2
-        kernel_variance[row] = _OUTLIER**2 * variance + kernel_scale**2
-        near = 1 / (1 + r * r / kernel_variance[row])
-        normal[row, 0], normal[row, 1], normal[row, 2] = n
-        offset[row], robust_weight[row], planarity[row] = r, near, flat
-        normal_variance[row] = thickness / width * (1 / (own + m) + _ROUGHNESS)
-        weight[row] = flat * near * near / (variance * (1 / own + per_mass + _ROUGHNESS))
+            flat, variance = 1 - (thickness + _NARROWEST**2) / width, thickness * side * side
+            r = n[0] * t[_GAP, at] + n[1] * t[_GAP + 1, at] + n[2] * t[_GAP + 2, at]
+            scale = _OUTLIER**2 * variance + kernel_scale * kernel_scale
+            near = scale / (scale + r * r)
+            stiffness = flat * own * m / (variance * (m + own + _ROUGHNESS * own * m))
+            tilt = thickness / width * (1 / (own + m) + _ROUGHNESS)
+            t[_FLAT, at] = flat if (flat > 0) & (m > _EMPTY * own) else 0.0
+            t[0, at], t[1, at], t[2, at], t[3, at] = n[0], n[1], n[2] * depth, r
+            t[4, at], t[5, at], t[6, at], t[7, at] = stiffness * near * near, near, scale, tilt
+        for at in range(size):
+            row = unsigned(first + at)
+            planarity[row], column = t[_FLAT, at], unsigned(at if t[_FLAT, at] else _BATCH)
+            store(normal, row, 0, lanes((t[0, column], t[1, column], t[2, column])))
+            offset[row], weight[row], robust_weight[row] = t[3, column], t[4, column], t[5, column]
+            kernel_variance[row], normal_variance[row] = t[6, column], t[7, column]
     return Residuals(
         tree.dims,
         normal,
@@ -196,20 +254,36 @@ def jacobian_row(cells: Cells, residuals: Residuals, row: int, pivot: np.ndarray
     return cross((centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height), n) + n
 
 
+@inline
+def products(j: Spread) -> Lanes:
+    """The upper triangle of j j^T, row by row."""
+    a, b, c, d, e, f = j
+    upper = (a * a, a * b, a * c, a * d, a * e, a * f, b * b, b * c, b * d, b * e, b * f, c * c)
+    lower = (c * d, c * e, c * f, d * d, d * e, d * f, e * e, e * f, f * f, 0.0, 0.0, 0.0)
+    return lanes(upper + lower)
+
+
+@inline
+def unfold(sums: Lanes, matrix: np.ndarray, top: int, left: int) -> None:
+    """Write summed `products` as a 6x6 block of a matrix."""
+    lane = 0
+    for a in range(6):
+        for b in range(a, 6):
+            matrix[top + a, left + b] = matrix[top + b, left + a] = sums[lane]
+            lane += 1
+
+
 @brief
 def normal_equations(
     cells: Cells, residuals: Residuals, pivot: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The residuals of a rigid body, summed into H = sum w j j^T and g = sum w r j."""
-    hessian, gradient = np.zeros((6, 6)), np.zeros(6)
+    hessian, gradient, sums = np.empty((6, 6)), np.zeros(6), lanes(NO_PRODUCTS)
     for row in range(len(cells.mass)):
-        weight = residuals.weight[row]
-        if weight > 0:
-            j = jacobian_row(cells, residuals, row, pivot)
-            for a in range(6):
-                gradient[a] += weight * residuals.offset[row] * j[a]
-                for b in range(6):
-                    hessian[a, b] += weight * j[a] * j[b]
+        weight, j = residuals.weight[row], jacobian_row(cells, residuals, row, pivot)
+        sums += weight * products(j)
+        store(gradient, 0, 0, load(gradient, 0, 0, 6) + weight * residuals.offset[row] * lanes(j))
+    unfold(sums, hessian, 0, 0)
     return hessian, gradient
 
 

@@ -4,17 +4,19 @@ Cells are found through a hash of their level and place, so a neighbour costs no
 can grow in any direction. Level 0 is the finest. A quadtree ignores z.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.lanes import Lanes, lanes, load, prefetch, store
 
 MAX_LEVELS = 20
 _BITS = MAX_LEVELS - 1  # for each axis; space repeats every 2^19 leaves, and level 19 is one cell
 _AXIS_MASK = (1 << _BITS) - 1
+_KEY_MASK = 2**63 - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 / phi: spreads neighbouring keys over the table
+_SPARSE_CELLS = 16_000  # a small set may have a cell for each point on several levels
 _SLOTS_PER_CELL = 4  # most look-ups miss, and a sparse table ends them at the first probe
 
 # Indexing with an unsigned number spares numba the check for a negative one.
@@ -23,6 +25,8 @@ unsigned: Any = np.uint32
 # Columns of `Tree.moments`: sums over a cell's points of m, m x, m x x^T, 1 and m tag.
 MASS, X, Y, Z, XX, XY, XZ, YY, YZ, ZZ, COUNT, TAG = range(12)
 MOMENTS = 12
+NO_MOMENTS = (0.0,) * MOMENTS
+AHEAD = 12  # turns of a loop by which memory is fetched before it is needed
 
 
 class Tree(NamedTuple):
@@ -75,7 +79,7 @@ def build_tree(
     tags = masses if tags is None else np.ascontiguousarray(tags, np.float64)
     origin = points[0] if len(points) else np.zeros(3)
     leaf_of_point = np.empty(len(points), np.int32)
-    capacity = len(points) + 64 * levels
+    capacity = len(points) + min(3 * len(points), _SPARSE_CELLS) + 64 * levels
     while True:
         tree = empty_tree(leaf, levels, dims, origin, capacity)
         if _fill(tree, points, masses, tags, leaf_of_point, finest):
@@ -104,32 +108,67 @@ def cell_key(level: int, i: int, j: int, k: int) -> int:
 
 
 @inline
+def floored(place: float) -> Any:
+    """In 32 bits, to which a loop can convert several numbers at once."""
+    return np.int32(np.floor(place))
+
+
+@inline
 def level_of(key: int) -> int:
     return key >> 3 * _BITS
 
 
 @inline
-def slot_of(slots: np.ndarray, keys: np.ndarray, key: int) -> np.uint64:
-    """The slot that holds `key`, or the empty one where it belongs."""
-    mask = np.uint64(len(slots) - 1)
-    slot = (np.uint64(key) * _GOLDEN >> np.uint64(36)) & mask
-    while slots[slot] >= 0 and keys[np.uint32(slots[slot])] != key:
-        slot = (slot + np.uint64(1)) & mask
-    return slot
+def first_slot(slots: np.ndarray, key: int) -> np.uint64:
+    """Where the search for `key` begins."""
+    return (np.uint64(key) * _GOLDEN >> np.uint64(36)) & np.uint64(len(slots) - 1)
 
 
 @inline
-def _cell_for(tree: Tree, key: int) -> int:
-    """The cell with this key, made empty if it is new. The caller sees to it that there is room."""
-    slot = slot_of(tree.slots, tree.keys, key)
-    cell = tree.slots[slot]
-    if cell < 0:
-        cell = tree.size[0]
-        tree.size[0] += 1
-        tree.slots[slot], tree.keys[cell], tree.parent[cell] = cell, key, -1
-        for column in range(MOMENTS):
-            tree.moments[cell, column] = 0
-    return cell
+def slot_of(slots: np.ndarray, keys: np.ndarray, key: int) -> np.uint64:
+    """The slot that holds `key`, or the empty one where it belongs. `keys` must have a row."""
+    slot = first_slot(slots, key)
+    while True:
+        # One rare branch for a collision. One between a hit and a miss could not be predicted.
+        # An empty slot shifts all bits out: LLVM would turn a mask back into that branch.
+        difference = (keys[unsigned(max(slots[slot], 0))] ^ key) & _KEY_MASK
+        if not difference >> np.int64(np.uint64(np.int64(slots[slot])) >> np.uint64(58)):
+            return slot
+        slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+
+
+@inline
+def numbered(slots: np.ndarray, keys: np.ndarray, size: int, key: int) -> tuple[int, int]:
+    """The number of `key` among `size` keys, the next if it is new; and the new size.
+
+    `keys` must have a row to spare.
+    """
+    slot = slot_of(slots, keys, key)
+    is_new = np.int64(slots[slot]) >> 63  # -1 or 0
+    number = slots[slot] + (size + 1 & is_new)
+    slots[slot], keys[np.uint64(size)] = number, key
+    return number, size - is_new
+
+
+@inline
+def _grow(tree: Tree, size: int) -> None:
+    """Take in the keys up to `size`, as empty cells."""
+    for cell in range(tree.size[0], size):
+        tree.parent[unsigned(cell)] = -1
+        store(tree.moments, cell, 0, lanes(NO_MOMENTS))
+    tree.size[0] = size
+
+
+@inline
+def add_moments(moments: np.ndarray, cell: int, more: Lanes) -> None:
+    store(moments, cell, 0, load(moments, cell, 0, MOMENTS) + more)
+
+
+@inline
+def prefetch_moments(moments: np.ndarray, cell: int) -> None:
+    prefetch(moments, cell, 0)
+    prefetch(moments, cell, MOMENTS // 2)
+    prefetch(moments, cell, MOMENTS - 1)
 
 
 @kernel
@@ -142,84 +181,77 @@ def _fill(
     finest: int,
 ) -> bool:
     """Sum the points into leaves and each level into the next. False if the tree is too small."""
-    moments, per_leaf, depth = tree.moments, 1 / (tree.leaf * (1 << finest)), tree.dims - 2
+    slots, keys, moments, parent = tree.slots, tree.keys, tree.moments, tree.parent
+    per_leaf, depth, size = 1 / (tree.leaf * (1 << finest)), tree.dims - 2, 0
+    wanted, flat = np.empty(len(points), np.int64), points.ravel()
     for point in range(len(points)):
-        x, y, z = points[point, 0], points[point, 1], points[point, 2] * depth
-        i, j, k = math.floor(x * per_leaf), math.floor(y * per_leaf), math.floor(z * per_leaf)
-        leaves[point] = _cell_for(tree, cell_key(finest, i, j, k))
+        x, y, z = flat[3 * point], flat[3 * point + 1], flat[3 * point + 2] * depth
+        i, j, k = floored(x * per_leaf), floored(y * per_leaf), floored(z * per_leaf)
+        wanted[point] = cell_key(finest, i, j, k)
     for point in range(len(points)):
-        cell, m = unsigned(leaves[point]), masses[point]
-        x, y = points[point, 0] - tree.origin[0], points[point, 1] - tree.origin[1]
-        z = (points[point, 2] - tree.origin[2]) * depth
-        sums = (m, m * x, m * y, m * z, m * x * x, m * x * y, m * x * z, m * y * y, m * y * z)
-        for column in range(ZZ):
-            moments[cell, column] += sums[column]
-        moments[cell, ZZ] += m * z * z
-        moments[cell, COUNT] += 1
-        moments[cell, TAG] += m * tags[point]
+        leaves[point], size = numbered(slots, keys, size, wanted[point])
+    _grow(tree, size)
+    origin = (tree.origin[0], tree.origin[1], tree.origin[2])
+    for point in range(len(points)):
+        x, y = points[point, 0] - origin[0], points[point, 1] - origin[1]
+        m, z = masses[point], (points[point, 2] - origin[2]) * depth
+        mx, my, mz = m * x, m * y, m * z
+        sums = (m, mx, my, mz, mx * x, mx * y, mx * z, my * y, my * z, mz * z, 1.0, m * tags[point])
+        add_moments(moments, leaves[point], lanes(sums))
     first = 0
     for level in range(finest + 1, tree.levels):
-        end = tree.size[0]
-        if 2 * end - first > len(tree.keys):
+        end = size
+        if 2 * end - first >= len(keys):
             return False
-        for child in range(first, end):
-            key = tree.keys[child]
+        for child in range(unsigned(first), unsigned(end)):
+            key = keys[child]
             above = cell_key(level, key >> 2 * _BITS + 1, key >> _BITS + 1, key >> 1)
-            cell = _cell_for(tree, above)
-            tree.parent[child] = cell
-            for column in range(MOMENTS):
-                moments[cell, column] += moments[child, column]
+            parent[child], size = numbered(slots, keys, size, above)
+        _grow(tree, size)
+        for child in range(unsigned(first), unsigned(end)):
+            add_moments(moments, parent[child], load(moments, child, 0, MOMENTS))
         first = end
     return True
 
 
 @kernel
 def cells_for(tree: Tree, keys: np.ndarray) -> np.ndarray:
-    """The cell for each key, made where it is new. The tree must have room for all of them.
+    """The cell for each key, made where it is new. The tree must have room for all, and one more.
 
     New cells get no parent: such a tree is searched by key alone.
     """
-    cells = np.empty(len(keys), np.int32)
+    cells, size, slots = np.empty(len(keys), np.int32), tree.size[0], tree.slots
     for index in range(len(keys)):
-        cells[index] = _cell_for(tree, keys[index])
+        if index + 2 * AHEAD < len(keys):
+            prefetch(slots, first_slot(slots, keys[index + 2 * AHEAD]), 0)
+            prefetch(tree.keys, slots[first_slot(slots, keys[index + AHEAD])], 0)
+        cells[index], size = numbered(slots, tree.keys, size, keys[index])
+    _grow(tree, size)
     return cells
 
 
 @inline
-def add_shifted(
-    target: np.ndarray,
-    cell: int,
-    source: np.ndarray,
-    row: int,
-    shift: tuple[float, float, float],
-    sign: float,
-) -> None:
-    """Add (sign 1) or shadow (sign -1) the moments source[row], their mass moved by `shift`."""
-    m, sx, sy, sz = source[row, MASS], source[row, X], source[row, Y], source[row, Z]
+def shifted_moments(moments: np.ndarray, cell: int, shift: tuple[float, float, float]) -> Lanes:
+    """A cell's, once its mass has moved by `shift`."""
+    m, sx, sy, sz = moments[cell, MASS], moments[cell, X], moments[cell, Y], moments[cell, Z]
     dx, dy, dz = shift
     tx, ty, tz = sx + m * dx, sy + m * dy, sz + m * dz
-    target[cell, MASS] += sign * m
-    target[cell, X] += sign * tx
-    target[cell, Y] += sign * ty
-    target[cell, Z] += sign * tz
-    target[cell, XX] += sign * (source[row, XX] + sx * dx + dx * tx)
-    target[cell, XY] += sign * (source[row, XY] + sx * dy + dx * ty)
-    target[cell, XZ] += sign * (source[row, XZ] + sx * dz + dx * tz)
-    target[cell, YY] += sign * (source[row, YY] + sy * dy + dy * ty)
-    target[cell, YZ] += sign * (source[row, YZ] + sy * dz + dy * tz)
-    target[cell, ZZ] += sign * (source[row, ZZ] + sz * dz + dz * tz)
-    target[cell, COUNT] += sign * source[row, COUNT]
-    target[cell, TAG] += sign * source[row, TAG]
+    first = (0.0, m * dx, m * dy, m * dz)
+    second = (sx * dx + dx * tx, sx * dy + dx * ty, sx * dz + dx * tz, sy * dy + dy * ty)
+    rest = (sy * dz + dy * tz, sz * dz + dz * tz, 0.0, 0.0)
+    return load(moments, cell, 0, MOMENTS) + lanes(first + second + rest)
 
 
 @kernel
 def _copy_cells(tree: Tree, keep: np.ndarray, result: Tree) -> np.ndarray:
     old, new = tree.origin, result.origin
     shift = (old[0] - new[0], old[1] - new[1], (old[2] - new[2]) * (tree.dims - 2))
-    renumbered = np.empty(tree.size[0], np.int32)
-    for cell in range(tree.size[0]):
+    renumbered, size = np.empty(tree.size[0], np.int32), 0
+    for cell in range(len(renumbered)):
         renumbered[cell] = -1
         if keep[cell]:
-            renumbered[cell] = _cell_for(result, tree.keys[cell])
-            add_shifted(result.moments, renumbered[cell], tree.moments, cell, shift, 1.0)
+            store(result.moments, size, 0, shifted_moments(tree.moments, cell, shift))
+            result.parent[size] = -1
+            renumbered[cell], size = numbered(result.slots, result.keys, size, tree.keys[cell])
+    result.size[0] = size
     return renumbered

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.estimator.spline import Sweep, carried, rates_at
+from mbga_ros.mapping.estimator.spline import Sweep, beams, carried, rates_at
 from mbga_ros.mapping.maps.lengths import isotropic
 from mbga_ros.mapping.odometry.active_scans import ActiveScan, FinishedScan
 from mbga_ros.mapping.odometry.front_end import Odometry
@@ -17,7 +18,7 @@ from mbga_ros.mapping.records import Cloud, Estimate, PlacedScan, SensorSummary
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
 _IN_OWN_MAP = 0.2  # voxels
 _UPRIGHT = np.cos(np.radians(2))
-_LEAST_COVARIANCE = 1e-10 * np.eye(6)  # a filter downstream will invert it
+_LEAST_VARIANCE = 1e-10  # a filter downstream will invert the covariance
 
 
 def estimate(
@@ -34,24 +35,23 @@ def estimate(
     """
     window, stamp = odometry.window, active.scan.stamp + (given_stamp - active.scan.given_stamp)
     base = window.pose(stamp) @ level
-    axes = _into_frame(base)
+    to_map, voxel = level.T @ correction, active.scan.resolution.voxel
     if in_map is None:
-        turn = np.zeros((6, 6))
-        turn[:3, :3] = turn[3:, 3:] = (level.T @ correction)[:3, :3]
-        in_map = turn @ active.covariance @ turn.T + isotropic(
-            _IN_OWN_MAP, active.scan.resolution.voxel
-        )
+        in_map = _published(active.covariance + isotropic(_IN_OWN_MAP, voxel), to_map)
+    else:
+        in_map = _published(in_map, np.eye(4))
+    rates = rates_at(window.state.spline, stamp)
     return Estimate(
         stamp=given_stamp,
         sensor=active.sensor.name,
-        pose=level.T @ correction @ base,
+        pose=to_map @ base,
         odometry=level.T @ odometry.continuation @ base,
-        twist=axes @ rates_at(window.state.spline, stamp),
-        covariance=axes @ active.covariance @ axes.T + _LEAST_COVARIANCE,
+        twist=(rates.reshape(2, 3)[::-1] @ base[:3, :3]).ravel(),
+        covariance=_published(active.covariance, inverse(base)),
         fit=active.fit,
         degenerate=active.degenerate,
         lost=active.lost,
-        pose_covariance=in_map[_LINEAR_FIRST][:, _LINEAR_FIRST] + _LEAST_COVARIANCE,
+        pose_covariance=in_map,
     )
 
 
@@ -77,17 +77,16 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
     # A sensor under calibration may have been left out for its mount, which spoils its rays too.
     parked = not (finished.fused or active.lost or scan.is_tilted or active.sensor.calibration)
     fused = finished.fused and not scan.is_tilted
-    kept, axes = slice(None if fused or parked else 0), _into_frame(finished.pose)
-    points = carried(finished.sweep, scan.points[kept], scan.times[kept], scan.stamp)
-    origins = carried(finished.sweep, np.zeros_like(points), scan.times[kept], scan.stamp)
+    kept = slice(None if fused or parked else 0)
+    points, origins = beams(finished.sweep, scan.points[kept], scan.times[kept], scan.stamp)
     clear = scan.clear
     if clear is not None:
         clear = carried(finished.sweep, clear, np.zeros(len(clear)), scan.middle)
     return PlacedScan(
         stamp=scan.given_stamp,
         pose=finished.pose,
-        covariance=axes @ active.covariance @ axes.T + _LEAST_COVARIANCE,
-        points=points.astype(np.float32),
+        covariance=_published(active.covariance, inverse(finished.pose)),
+        points=points,
         intensity=None if scan.intensity is None else scan.intensity[kept],
         colour=None if scan.colour is None else scan.colour[kept],
         listed=listed,
@@ -97,8 +96,8 @@ def placed_scan(finished: FinishedScan, listed: bool) -> PlacedScan:
         seconds=active.seconds,
         voxel=scan.resolution.map_voxel,
         sensor=scan.sensor,
-        origins=origins.astype(np.float32),
-        flat=not scan.points[:, 2].any(),
+        origins=origins,
+        flat=not (scan.points[:1, 2].any() or scan.points[:, 2].any()),
         tilted=bool(abs(scan.mount[2, 2]) < _UPRIGHT),
         clear=clear,
         parked=parked,
@@ -148,11 +147,18 @@ def summary(sensor: Sensor, resolution: Resolution, wheels: WheelMount) -> Senso
     )
 
 
-def _into_frame(pose: np.ndarray) -> np.ndarray:
-    """(6, 6): takes a twist in the odometry frame to this pose's axes, translation first."""
-    axes = np.zeros((6, 6))
-    axes[:3, 3:] = axes[3:, :3] = pose[:3, :3].T
-    return axes
+@brief
+def _published(covariance: np.ndarray, T_new_old: np.ndarray) -> np.ndarray:
+    """A twist's covariance in another frame's axes, and with the translation first."""
+    result = np.zeros((6, 6))
+    for a in range(6):
+        result[a, a] = _LEAST_VARIANCE
+        for b in range(6):
+            for i in range(3):
+                for j in range(3):
+                    entry = covariance[i + 3 * (a < 3), j + 3 * (b < 3)]
+                    result[a, b] += T_new_old[a % 3, i] * entry * T_new_old[b % 3, j]
+    return result
 
 
 def _joined(parts: list[np.ndarray | None], sizes: list[int]) -> np.ndarray | None:

@@ -23,9 +23,9 @@ from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.odometry.front_end import Odometry
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.odometry.timing_check import TimingCheck
-from mbga_ros.mapping.output import estimate
+from mbga_ros.mapping.output import estimate, placed_scan
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
+from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, subset
 from mbga_ros.mapping.preprocess.imu_setup import Setup
 from mbga_ros.mapping.preprocess.preprocessor import Preprocessor
 from mbga_ros.mapping.records import Cloud, Scan
@@ -61,6 +61,8 @@ def _warm_up_odometry() -> tuple[list[DownsampledScan], Parameters]:
     )
     for scan in whole:
         estimate(odometry.add(scan, sensor), scan.stamp, odometry, np.eye(4), np.eye(4))
+    placed_scan(odometry.pending()[0], listed=True)
+    subset(whole[0], np.arange(1))
     tree = odometry.tracker.active_scans.local_map.tree
     pruned(tree, np.zeros(tree.size[0], bool), tree.origin, 1)
     return whole, parameters

@@ -3,13 +3,16 @@
 All is read from sums of n n^T over planes, since a count cannot tell: a floor fits anywhere.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+from scipy.linalg import eigh
 
 from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.kernels import brief
+from mbga_ros.core.lanes import lanes, store
+from mbga_ros.core.poses import cross, dot
 from mbga_ros.core.screened import Residuals, associate
 from mbga_ros.core.tree import Tree
 
@@ -32,26 +35,35 @@ def fitness_at(target: Tree, cells: Cells, pose: np.ndarray, level: int) -> Fitn
 
 def fitness_of(cells: Cells, residuals: Residuals) -> Fitness:
     """That of cells which are associated already."""
-    total = float(cells.mass.sum())
+    return Fitness(*_fitness(cells.mass, residuals))
+
+
+@brief
+def _fitness(masses: np.ndarray, residuals: Residuals) -> tuple[float, float, float]:
+    total = on_planes = 0.0
+    for row in range(len(masses)):
+        total += masses[row]
+        on_planes += masses[row] * residuals.robust_weight[row]
     if not total:
-        return Fitness(0.0, 0.0, 0.0)
-    met, possible = map(_all_ways, normal_scatter(residuals, cells.mass))
-    overlap = float(cells.mass @ residuals.robust_weight) / total
-    return Fitness(overlap, met / residuals.dims / total, met / possible if possible else 0.0)
+        return 0.0, 0.0, 0.0
+    scatters = normal_scatter(residuals, masses)
+    met, possible = _all_ways(scatters[0]), _all_ways(scatters[1])
+    return on_planes / total, met / residuals.dims / total, met / possible if possible else 0.0
 
 
 @brief
 def normal_scatter(residuals: Residuals, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sums of weight * planarity * n n^T: over the planes that are met, and over all in range."""
-    met, in_range = np.zeros((3, 3)), np.zeros((3, 3))
+    met = in_range = lanes((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
     for row in range(len(weights)):
-        weight = weights[row] * residuals.planarity[row]
-        for a in range(3):
-            for b in range(3):
-                facing = weight * residuals.normal[row, a] * residuals.normal[row, b]
-                in_range[a, b] += facing
-                met[a, b] += facing * residuals.robust_weight[row]
-    return met, in_range
+        x, y, z = residuals.normal[row, 0], residuals.normal[row, 1], residuals.normal[row, 2]
+        outer = lanes((x * x, x * y, x * z, x * y, y * y, y * z, x * z, y * z, z * z))
+        facing = weights[row] * residuals.planarity[row] * outer
+        met, in_range = met + residuals.robust_weight[row] * facing, in_range + facing
+    sums = np.empty((3, 3)), np.empty((3, 3))
+    store(sums[0], 0, 0, met)
+    store(sums[1], 0, 0, in_range)
+    return sums
 
 
 def shares_by_direction(met: np.ndarray, possible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +75,21 @@ def shares_by_direction(met: np.ndarray, possible: np.ndarray) -> tuple[np.ndarr
     return shares, np.linalg.qr(directions)[0].T
 
 
-def _all_ways(scatter: np.ndarray) -> float:
-    """(sum of the roots of its eigenvalues)^2: a few planes that face a new way count for much."""
-    return sum(abs(way) ** 0.5 for way in lapack.dsyev(scatter, compute_v=False)[0].tolist()) ** 2
+@brief
+def _all_ways(s: np.ndarray) -> float:
+    """(sum of the roots of its eigenvalues)^2: a few planes that face a new way count for much.
+
+    The eigenvalues of a symmetric 3x3 matrix are mean + 2 p cos(angle + k 120 degrees).
+    """
+    mean = (s[0, 0] + s[1, 1] + s[2, 2]) / 3
+    a, b, c = (
+        (s[0, 0] - mean, s[0, 1], s[0, 2]),
+        (s[1, 0], s[1, 1] - mean, s[1, 2]),
+        (s[2, 0], s[2, 1], s[2, 2] - mean),
+    )
+    p = math.sqrt((dot(a, a) + dot(b, b) + dot(c, c)) / 6)
+    angle = math.acos(min(max(dot(a, cross(b, c)) / (2 * p**3), -1.0), 1.0)) / 3 if p**3 else 0.0
+    roots = 0.0
+    for k in range(3):
+        roots += math.sqrt(abs(mean + 2 * p * math.cos(angle + k * math.tau / 3)))
+    return roots**2

@@ -14,8 +14,9 @@ from scipy.linalg import lapack
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief
+from mbga_ros.core.lanes import lanes, load, store
 from mbga_ros.core.poses import IN_PLANE, cross, dot, twist_scale
-from mbga_ros.core.screened import Residuals, jacobian_row
+from mbga_ros.core.screened import NO_PRODUCTS, Residuals, jacobian_row, products, unfold
 
 _WEAK = 20.0  # times the stiffness that noise would give
 _SIGNIFICANT = 3.0  # deviations
@@ -71,26 +72,20 @@ def _information(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each residual's j = A n. Then, in units of `scale`: sum w j j^T, and what normals of
     variance s^2 would add to it, sum w s^2 (A A^T - j j^T)."""
-    jacobians, hessian = np.zeros((len(cells.mass), 6)), np.zeros((6, 6))
-    noise, moments = np.zeros((6, 6)), np.zeros((4, 4))
+    jacobians, hessian = np.empty((len(cells.mass), 6)), np.empty((6, 6))
+    noise, moments, centre = np.empty((6, 6)), np.zeros((4, 4)), cells.centre
+    stiffness = faked = lanes(NO_PRODUCTS)
     for row in range(len(jacobians)):
-        weight, centre = residuals.weight[row], cells.centre
-        if weight <= 0:
-            continue
-        j, noisy = (
-            jacobian_row(cells, residuals, row, pivot),
-            weight * residuals.normal_variance[row],
-        )
-        for a in range(6):
-            jacobians[row, a] = j[a]
-            for b in range(6):
-                hessian[a, b] += weight * j[a] * j[b]
-                noise[a, b] -= noisy * j[a] * j[b]
+        weight, j = residuals.weight[row], jacobian_row(cells, residuals, row, pivot)
+        noisy, jj = weight * residuals.normal_variance[row], products(j)
+        store(jacobians, row, 0, (1.0 if weight > 0 else 0.0) * lanes(j))
+        stiffness, faked = stiffness + weight * jj, faked - noisy * jj
         height = (centre[row, 2] - pivot[2]) * (residuals.dims - 2)
         arm = (centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], height, 1.0)
         for a in range(4):
-            for b in range(4):
-                moments[a, b] += noisy * arm[a] * arm[b]
+            store(moments, a, 0, load(moments, a, 0, 4) + noisy * arm[a] * lanes(arm))
+    unfold(stiffness, hessian, 0, 0)
+    unfold(faked, noise, 0, 0)
     for a in range(3):
         b, c = (a + 1) % 3, (a + 2) % 3
         noise[a, a] += moments[b, b] + moments[c, c]

@@ -40,7 +40,7 @@ class DeskewedScan:
         specks = math.log2(self.scan.radius / _MOST_SIDES_TO_RADIUS / self.tree.leaf)
         return max(self._usual_level, math.ceil(specks))
 
-    @property
+    @cached_property
     def side(self) -> float:
         """Of that level's cells."""
         return self.tree.leaf * 2**self.level

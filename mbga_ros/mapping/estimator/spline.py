@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.kernels import brief, inline, kernel
-from mbga_ros.core.poses import cross, inverse, moved, turn, twist_between
+from mbga_ros.core.lanes import Lanes, lanes, load, store
+from mbga_ros.core.poses import cross, moved, rotation_between, turn, twist_between
 
 KNOT = 12
 _SWEEP_STEPS = 24  # at 10 degrees a sweep, chords this short are off by 0.4 mm at 60 m
+_CHECKS = 4  # steps that are enough to tell whether it has moved
 
 
 class Spline(NamedTuple):
@@ -57,32 +59,48 @@ def blend(times: np.ndarray, time: float) -> tuple[int, tuple[float, float, floa
 @brief
 def pose_at(spline: Spline, time: float) -> np.ndarray:
     """T_odom_body at `time`."""
-    knot, weights = blend(spline.times, time)
-    start = spline.poses[knot]
-    twist = twist_between(start, spline.poses[knot + 1])
-    for k in range(6):
-        twist[k] *= weights[2]
-        twist[k] += weights[1] * spline.rates[knot, k] + weights[3] * spline.rates[knot + 1, k]
-    pose = moved(start, twist, start[:3, 3].copy())
-    if len(spline.detail):
-        share = (time - spline.times[knot]) / (spline.times[knot + 1] - spline.times[knot])
-        if 0 < share < 1:
-            _add_detail(pose, spline.detail, knot + 1, share * (spline.detail.shape[1] - 1))
+    pose = np.empty((4, 4))
+    _write_pose(spline, time, _turns(spline), pose)
     return pose
+
+
+@brief
+def _turns(spline: Spline) -> np.ndarray:
+    """The rotation vector from each knot to the next."""
+    turns = np.empty((len(spline.times) - 1, 3))
+    for knot in range(len(turns)):
+        store(turns, knot, 0, lanes(rotation_between(spline.poses[knot], spline.poses[knot + 1])))
+    return turns
+
+
+@inline
+def _write_pose(spline: Spline, time: float, turns: np.ndarray, pose: np.ndarray) -> None:
+    knot, weights = blend(spline.times, time)
+    poses, rates, detail = spline.poses, spline.rates, spline.detail
+    bend = weights[1] * load(rates, knot, 0, 6) + weights[3] * load(rates, knot + 1, 0, 6)
+    whole = weights[2] * load(turns, knot, 0, 3)
+    axis = (whole[0] + bend[0], whole[1] + bend[1], whole[2] + bend[2])
+    for k in range(3):
+        column = (poses[knot, 0, k], poses[knot, 1, k], poses[knot, 2, k])
+        pose[0, k], pose[1, k], pose[2, k] = turn(axis, column)
+        start = poses[knot, k, 3]
+        pose[k, 3] = start + weights[2] * (poses[knot + 1, k, 3] - start) + bend[3 + k]
+    store(pose, 3, 0, lanes((0.0, 0.0, 0.0, 1.0)))
+    share = (time - spline.times[knot]) / (spline.times[knot + 1] - spline.times[knot])
+    if len(detail) and 0 < share < 1:
+        _add_detail(pose, detail, knot + 1, share * (detail.shape[1] - 1))
 
 
 @inline
 def _add_detail(pose: np.ndarray, detail: np.ndarray, knot: int, place: float) -> None:
     """Move a pose, in place and in its own axes, by the twist between two rows of a table."""
     step = min(int(place), detail.shape[1] - 2)
-    a, b, onward = detail[knot, step], detail[knot, step + 1], place - step
-    x, y, z = a[0] + onward * (b[0] - a[0]), a[1] + onward * (b[1] - a[1]), a[2]
-    back = (-x, -y, -z - onward * (b[2] - z))
+    a, b = load(detail, knot, 6 * step, 6), load(detail, knot, 6 * step + 6, 6)
+    twist = a + (place - step) * (b - a)
     for row in range(3):
         axes = (pose[row, 0], pose[row, 1], pose[row, 2])
-        for k in range(3):
-            pose[row, 3] += axes[k] * (a[3 + k] + onward * (b[3 + k] - a[3 + k]))
-        pose[row, 0], pose[row, 1], pose[row, 2] = turn(back, axes)
+        pose[row, 3] += axes[0] * twist[3] + axes[1] * twist[4] + axes[2] * twist[5]
+        pose[row, 0], pose[row, 1], pose[row, 2] = turn((-twist[0], -twist[1], -twist[2]), axes)
 
 
 @brief
@@ -99,63 +117,108 @@ def detail_of(spline: Spline, path: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 @brief
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """T_a @ T_b, without a call into BLAS."""
-    result = np.zeros((4, 4))
-    for row in range(4):
-        for k in range(4):
-            for column in range(4):
-                result[row, column] += a[row, k] * b[k, column]
-    return result
-
-
-@brief
 def sweep_of(spline: Spline, first: float, last: float, mount: np.ndarray) -> Sweep:
     """T_odom_sensor from time `first` to `last`, for a sensor at T_body_sensor."""
     steps = _SWEEP_STEPS if last > first else 1
-    poses = np.empty((steps + 1, 4, 4))
+    poses, body, turns = np.zeros((steps + 1, 4, 4)), np.empty((4, 4)), _turns(spline)
     for step in range(steps + 1):
-        pose = _product(pose_at(spline, first + (last - first) * step / steps), mount)
+        _write_pose(spline, first + (last - first) * step / steps, turns, body)
         for row in range(4):
             for column in range(4):
-                poses[step, row, column] = pose[row, column]
+                entry = 0.0
+                for k in range(4):
+                    entry += body[row, k] * mount[k, column]
+                poses[step, row, column] = entry
     return Sweep(first, last, poses)
 
 
 @brief
 def change_between(before: Sweep, after: Sweep, radius: float) -> tuple[Sweep, float]:
     """What takes points placed by one sweep to the other, and how far it moves one at `radius`."""
-    poses, farthest = np.empty_like(before.poses), 0.0
+    old, new, poses, farthest = before.poses, after.poses, np.zeros_like(before.poses), 0.0
     for step in range(len(poses)):
-        pose = _product(after.poses[step], inverse(before.poses[step]))
         turned = shifted = 0.0
-        for row in range(4):
-            shifted += (after.poses[step, row, 3] - before.poses[step, row, 3]) ** 2
+        for row in range(3):
+            shift = new[step, row, 3]
+            shifted += (shift - old[step, row, 3]) ** 2
+            for column in range(3):
+                entry = 0.0
+                for k in range(3):
+                    entry += new[step, row, k] * old[step, column, k]
+                poses[step, row, column] = entry
+                shift -= entry * old[step, column, 3]
+                turned += (entry - (row == column)) ** 2 / 2
+            poses[step, row, 3] = shift
+        poses[step, 3, 3] = 1
+        farthest = max(farthest, shifted + turned * radius**2)
+    return Sweep(before.first, before.last, poses), np.sqrt(farthest)
+
+
+@brief
+def drift(spline: Spline, mount: np.ndarray, sweep: Sweep, radius: float) -> float:
+    """About the distance of `change_between` a sweep and the spline's now, for less work."""
+    steps, body, turns, farthest = len(sweep.poses) - 1, np.empty((4, 4)), _turns(spline), 0.0
+    for step in range(0, steps + 1, max(steps // _CHECKS, 1)):
+        _write_pose(spline, sweep.first + (sweep.last - sweep.first) * step / steps, turns, body)
+        squared = 0.0
+        for row in range(3):
             for column in range(4):
-                poses[step, row, column] = pose[row, column]
-                turned += (pose[row, column] - (row == column)) ** 2 * (column < 3) / 2
-        farthest = max(farthest, np.sqrt(shifted + turned * radius**2))
-    return Sweep(before.first, before.last, poses), farthest
+                entry = -sweep.poses[step, row, column]
+                for k in range(4):
+                    entry += body[row, k] * mount[k, column]
+                squared += entry**2 * (radius**2 / 2 if column < 3 else 1)
+        farthest = max(farthest, squared)
+    return np.sqrt(farthest)
+
+
+@brief
+def _by_columns(sweep: Sweep) -> tuple[np.ndarray, float]:
+    """For each step, the pose's columns and then their changes; and the steps in a second."""
+    poses, seconds = sweep.poses, sweep.last - sweep.first
+    table = np.empty((len(poses) - 1, 32))
+    for step in range(len(table)):
+        for at in range(16):
+            table[step, at] = entry = poses[step, at & 3, at >> 2]
+            table[step, 16 + at] = poses[step + 1, at & 3, at >> 2] - entry
+    return table, len(table) / seconds if seconds > 0 else 0.0
+
+
+@inline
+def _beam(table: np.ndarray, place: float, x: float, y: float, z: float) -> tuple[Lanes, Lanes]:
+    """A point and the origin, under the pose that is `place` steps into a table `_by_columns`."""
+    step = min(max(int(place), 0), len(table) - 1)
+    onward = place - step
+    origin = load(table, step, 12, 4) + onward * load(table, step, 28, 4)
+    ray = x * load(table, step, 0, 4) + y * load(table, step, 4, 4) + z * load(table, step, 8, 4)
+    on = x * load(table, step, 16, 4) + y * load(table, step, 20, 4) + z * load(table, step, 24, 4)
+    return origin + ray + onward * on, origin
 
 
 @kernel
 def carried(sweep: Sweep, points: np.ndarray, times: np.ndarray, stamp: float) -> np.ndarray:
     """Each point under the sweep's pose at stamp + its time."""
-    result, poses = np.empty((len(points), 3)), sweep.poses
-    steps = len(poses) - 1
-    per_second = steps / (sweep.last - sweep.first) if sweep.last > sweep.first else 0.0
-    for index in range(len(points)):
-        place = (stamp + times[index] - sweep.first) * per_second
-        step = np.uint32(min(max(int(place), 0), steps - 1))
-        onward, following = place - step, np.uint32(step + 1)
-        x, y, z = points[index, 0], points[index, 1], points[index, 2]
-        for row in range(3):
-            a = poses[step, row, 0] * x + poses[step, row, 1] * y + poses[step, row, 2] * z
-            a += poses[step, row, 3]
-            b = poses[following, row, 0] * x + poses[following, row, 1] * y
-            b += poses[following, row, 2] * z + poses[following, row, 3]
-            result[index, row] = a + onward * (b - a)
+    result, (table, per_second) = np.empty((len(points), 3)), _by_columns(sweep)
+    lead = stamp - sweep.first
+    for at in range(len(points)):
+        place = (lead + times[at]) * per_second
+        end, _ = _beam(table, place, points[at, 0], points[at, 1], points[at, 2])
+        store(result, at, 0, lanes((end[0], end[1], end[2])))
     return result
+
+
+@kernel
+def beams(
+    sweep: Sweep, points: np.ndarray, times: np.ndarray, stamp: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """In float32: the points `carried`, and where the sensor was for each."""
+    ends, starts = np.empty((len(points), 3), np.float32), np.empty((len(points), 3), np.float32)
+    (table, per_second), lead = _by_columns(sweep), stamp - sweep.first
+    for at in range(len(points)):
+        place = (lead + times[at]) * per_second
+        end, start = _beam(table, place, points[at, 0], points[at, 1], points[at, 2])
+        for axis in range(3):
+            ends[at, axis], starts[at, axis] = end[axis], start[axis]
+    return ends, starts
 
 
 @brief
@@ -213,6 +276,11 @@ def about_pivot(spline: Spline, pivot: np.ndarray) -> np.ndarray:
     return result
 
 
+@brief
 def rates_at(spline: Spline, time: float) -> np.ndarray:
     """The angular and linear velocity at `time`."""
-    return np.array([np.interp(time, spline.times, rate) for rate in spline.rates.T])
+    (knot, _), times, rates = blend(spline.times, time), spline.times, np.empty(6)
+    share = min(max((time - times[knot]) / (times[knot + 1] - times[knot]), 0.0), 1.0)
+    for k in range(6):
+        rates[k] = (1 - share) * spline.rates[knot, k] + share * spline.rates[knot + 1, k]
+    return rates

@@ -1,14 +1,14 @@
 """The scans in the window: their mass follows the spline until they leave for the anchored map."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mbga_ros.core.poses import inverse
 from mbga_ros.core.tree import empty_tree
 from mbga_ros.mapping.estimator.deskew import DeskewedScan, deskew, leaf_side
-from mbga_ros.mapping.estimator.spline import Sweep, change_between
-from mbga_ros.mapping.estimator.window import Window, sensor_sweep
+from mbga_ros.mapping.estimator.spline import Sweep, drift
+from mbga_ros.mapping.estimator.window import Window, sensor_mount, sensor_sweep
 from mbga_ros.mapping.odometry.local_map import Insertion, LocalMap
 from mbga_ros.mapping.odometry.sensors import Sensor
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan
@@ -127,12 +127,11 @@ class ActiveScans:
     def _follow(self, active: ActiveScan, window: Window) -> None:
         if active.insertion is None or active.placed is None:
             return
-        sweep = sensor_sweep(window.state, active.scan)
-        if (
-            change_between(active.placed, sweep, active.scan.radius)[1]
-            < _STILL * active.deskewed.side
-        ):
+        state, scan = window.state, active.scan
+        moved = drift(state.spline, sensor_mount(state, scan), active.placed, scan.radius)
+        if moved < _STILL * active.deskewed.side:
             return
+        sweep = sensor_sweep(state, scan)
         change, distance = active.deskewed.change_to(sweep)
         if distance > _STALE:
             self.local_map.remove(active.insertion)
@@ -156,4 +155,7 @@ class ActiveScans:
         elif active.insertion:
             self.local_map.remove(active.insertion)
         # Dozens may be held back, and their trees take several times the memory of their points.
-        active.insertion, active.deskewed = None, replace(active.deskewed, tree=_NO_TREE)
+        active.insertion, active.deskewed = (
+            None,
+            DeskewedScan(active.scan, active.deskewed.sweep, _NO_TREE),
+        )

@@ -9,20 +9,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mbga_ros.core.kernels import brief, kernel
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.lanes import lanes, load, prefetch, store
 from mbga_ros.core.tree import (
+    AHEAD,
     COUNT,
     MASS,
     MAX_LEVELS,
     TAG,
     Tree,
     X,
-    add_shifted,
+    add_moments,
     cells_for,
     empty_tree,
+    prefetch_moments,
     pruned,
+    shifted_moments,
     unsigned,
 )
+from mbga_ros.mapping.estimator.factors.lidar import SHARE_LANES
 from mbga_ros.mapping.estimator.spline import Sweep, blend, carried
 
 _FIRST_CAPACITY = 1 << 16
@@ -36,11 +41,11 @@ class Insertion:
 
     tree: Tree  # of the scan alone, in the odometry frame; its tags are seconds after `stamp`
     stamp: float
-    knots: np.ndarray  # the times of those that it belongs to, after `stamp`
-    first_knot: int
     cells: np.ndarray  # the local map's cell for each of the tree's
     centres: np.ndarray  # of the tree's cells
     times: np.ndarray
+    columns: np.ndarray  # of the knot before each, in `knot_shares`
+    shares: np.ndarray  # (N, 4) of its mass, for that knot and the next
     placed: np.ndarray  # where those centres are in the local map
 
 
@@ -49,8 +54,9 @@ class LocalMap:
 
     def __init__(self, leaf: float, dims: int, most_knots: int) -> None:
         self.tree = empty_tree(leaf, MAX_LEVELS, dims, np.zeros(3), _FIRST_CAPACITY)
-        # Knot k of the run has the two columns from 2 (k mod most_knots): its pose, its rates.
-        self.knot_shares = np.zeros((_FIRST_CAPACITY, 2 * most_knots), np.float32)
+        width = math.ceil(2 * most_knots / SHARE_LANES) * SHARE_LANES
+        # Knot k of the run has two columns from 2 k, round the row: its pose's, and its rates'.
+        self.knot_shares = np.zeros((_FIRST_CAPACITY, width), np.float32)
         self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last insertion
         self._mileage = 0.0  # in scan radii
         self._tidied = 0.0
@@ -61,16 +67,16 @@ class LocalMap:
     def insert(self, tree: Tree, stamp: float, knots: np.ndarray, first_knot: int) -> Insertion:
         """Add a scan's mass, shared among the knots at these times; `first_knot` numbers them."""
         size = tree.size[0]
-        if self.tree.size[0] + size > len(self.tree.keys):
+        if self.tree.size[0] + size >= len(self.tree.keys):
             self._tidy(tree.origin, size)
         cells = cells_for(self.tree, tree.keys[:size])
-        centres, times = _centres(tree)
-        insertion = Insertion(
-            tree, stamp, knots - stamp, first_knot, cells, centres, times, centres
+        centres, times, columns, shares = _described(
+            tree, knots - stamp, first_knot, self.knot_shares.shape[1]
         )
-        self._touched[cells] = self._mileage
+        insertion = Insertion(tree, stamp, cells, centres, times, columns, shares, centres)
+        self._touched.put(cells, self._mileage)
         _add(self.tree, tree, cells, centres, centres, 1.0)
-        self._share_out(insertion, 1.0)
+        _share_out(self.knot_shares, cells, columns, shares, 1.0)
         self._loose.append(insertion)
         self.scans += 1
         return insertion
@@ -89,7 +95,7 @@ class LocalMap:
 
     def anchor(self, insertion: Insertion) -> None:
         """Leave a scan's mass where it is for good."""
-        self._share_out(insertion, -1.0)
+        _share_out(self.knot_shares, insertion.cells, insertion.columns, insertion.shares, -1.0)
         self._loose.remove(insertion)
 
     def travel(self, position: np.ndarray, radius: float) -> None:
@@ -100,18 +106,6 @@ class LocalMap:
         if self._mileage - self._tidied > _KEPT_MILEAGE / 2:
             self._tidy(position, 0)
 
-    def _share_out(self, insertion: Insertion, sign: float) -> None:
-        masses, times = insertion.tree.moments, insertion.times
-        _share_out(
-            self.knot_shares,
-            insertion.cells,
-            masses,
-            times,
-            insertion.knots,
-            insertion.first_knot,
-            sign,
-        )
-
     def _tidy(self, origin: np.ndarray, room: int) -> None:
         size = self.tree.size[0]
         keep = self._touched[:size] > self._mileage - _KEPT_MILEAGE
@@ -119,7 +113,7 @@ class LocalMap:
         for insertion in self._loose:
             keep[insertion.cells] = True
         kept = np.flatnonzero(keep)
-        capacity = max(2 * (len(kept) + room), _FIRST_CAPACITY)
+        capacity = max(2 * (len(kept) + room + 1), _FIRST_CAPACITY)
         self.tree, renumbered = pruned(self.tree, keep, origin, capacity)
         knot_shares = np.zeros((capacity, self.knot_shares.shape[1]), np.float32)
         touched = np.zeros(capacity, np.float32)
@@ -130,16 +124,24 @@ class LocalMap:
         self.knot_shares, self._touched, self._tidied = knot_shares, touched, self._mileage
 
 
-@brief
-def _centres(tree: Tree) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's centre of mass and mean tag."""
-    centres, tags = np.empty((tree.size[0], 3)), np.empty(tree.size[0])
-    for cell in range(len(tags)):
-        share = 1 / tree.moments[cell, MASS]
-        tags[cell] = tree.moments[cell, TAG] * share
-        for axis in range(3):
-            centres[cell, axis] = tree.origin[axis] + tree.moments[cell, X + axis] * share
-    return centres, tags
+@kernel
+def _described(
+    tree: Tree, knots: np.ndarray, first_knot: int, width: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's centre of mass and mean time, and the `columns` and `shares` of an insertion."""
+    size, start, moments = tree.size[0], 2 * first_knot % width, tree.moments
+    centres, times = np.empty((size, 3)), np.empty(size)
+    columns, shares = np.empty(size, np.uint16), np.empty((size, 4), np.float32)
+    for cell in range(size):
+        mass = moments[cell, MASS]
+        times[cell] = time = moments[cell, TAG] / mass
+        centre = load(tree.origin, 0, 0, 3) + 1 / mass * load(moments, cell, X, 3)
+        store(centres, cell, 0, centre)
+        knot, weights = blend(knots, time)
+        columns[cell] = start + 2 * knot - width * (start + 2 * knot >= width)
+        for part in range(4):
+            shares[cell, part] = mass * weights[part]
+    return centres, times, columns, shares
 
 
 @kernel
@@ -150,12 +152,13 @@ def _add(
     x, y = tree.origin[0] - local.origin[0], tree.origin[1] - local.origin[1]
     z, depth = tree.origin[2] - local.origin[2], local.dims - 2
     for row in range(len(cells)):
+        prefetch_moments(local.moments, cells[unsigned(min(row + AHEAD, len(cells) - 1))])
         shift = (
             x + placed[row, 0] - centres[row, 0],
             y + placed[row, 1] - centres[row, 1],
             (z + placed[row, 2] - centres[row, 2]) * depth,
         )
-        add_shifted(local.moments, unsigned(cells[row]), tree.moments, row, shift, sign)
+        add_moments(local.moments, cells[row], sign * shifted_moments(tree.moments, row, shift))
 
 
 @kernel
@@ -163,34 +166,27 @@ def _move(
     local: Tree, cells: np.ndarray, moments: np.ndarray, before: np.ndarray, after: np.ndarray
 ) -> None:
     """Move masses m from centres a to b: m x grows by m (b - a), m x x^T by m (b b^T - a a^T)."""
-    target, origin, depth = local.moments, local.origin, local.dims - 2
+    target, depth = local.moments, local.dims - 2
+    x, y, z = local.origin[0], local.origin[1], local.origin[2]
     for row in range(len(cells)):
-        cell, m = unsigned(cells[row]), moments[row, MASS]
-        ax, ay = before[row, 0] - origin[0], before[row, 1] - origin[1]
-        bx, by = after[row, 0] - origin[0], after[row, 1] - origin[1]
-        az, bz = (before[row, 2] - origin[2]) * depth, (after[row, 2] - origin[2]) * depth
-        old = (ax, ay, az, ax * ax, ax * ay, ax * az, ay * ay, ay * az, az * az)
-        new = (bx, by, bz, bx * bx, bx * by, bx * bz, by * by, by * bz, bz * bz)
-        for column in range(9):
-            target[cell, X + column] += m * (new[column] - old[column])
+        prefetch_moments(target, cells[unsigned(min(row + AHEAD, len(cells) - 1))])
+        ax, ay, az = before[row, 0] - x, before[row, 1] - y, (before[row, 2] - z) * depth
+        bx, by, bz = after[row, 0] - x, after[row, 1] - y, (after[row, 2] - z) * depth
+        old = (0.0, ax, ay, az, ax * ax, ax * ay, ax * az, ay * ay, ay * az, az * az, 0.0, 0.0)
+        new = (0.0, bx, by, bz, bx * bx, bx * by, bx * bz, by * by, by * bz, bz * bz, 0.0, 0.0)
+        add_moments(target, cells[row], moments[row, MASS] * (lanes(new) - lanes(old)))
 
 
 @kernel
 def _share_out(
-    knot_shares: np.ndarray,
-    cells: np.ndarray,
-    moments: np.ndarray,
-    times: np.ndarray,
-    knots: np.ndarray,
-    first_knot: int,
-    sign: float,
+    knot_shares: np.ndarray, cells: np.ndarray, columns: np.ndarray, shares: np.ndarray, sign: float
 ) -> None:
-    """Share each cell's mass out among the knots around its time."""
     width = knot_shares.shape[1]
-    start = 2 * first_knot % width
     for row in range(len(cells)):
-        knot, weights = blend(knots, times[row])
-        for part in range(4):
-            column = start + 2 * knot + part
-            column -= width * (column >= width)
-            knot_shares[unsigned(cells[row]), column] += sign * moments[row, MASS] * weights[part]
+        ahead = unsigned(min(row + AHEAD, len(cells) - 1))
+        prefetch(knot_shares, cells[ahead], columns[ahead])
+        cell, column = cells[row], np.int64(columns[row])
+        for part in (0, 2):
+            more = sign * load(shares, row, part, 2)
+            store(knot_shares, cell, column, load(knot_shares, cell, column, 2) + more)
+            column = 0 if column + 2 == width else column + 2

@@ -56,7 +56,6 @@ class ScanMatcher:
         self._local_map, self._scan = active_scans.local_map, deskewed.scan
         self._predicted, self._synced = window.state.copy(), window.state.offset
         self._rest = window.pose(self._scan.middle)
-        self._source = deskewed.seen_from(self._rest)
         self._bottom = deskewed.level + 1  # the joint alignment takes over below it
 
     def run(self, error: float, usual: Fitness | None, unmoved: np.ndarray) -> Match:
@@ -102,6 +101,10 @@ class ScanMatcher:
         # Only wheels predict well enough to tell an unmapped view from one that is far off.
         fit = match.fit if self._scan.wheels is None else with_unmapped(match.fit, usual)
         return posterior_cost(fit, self._prior, match.pose, self._local_map.tree.dims)
+
+    @cached_property
+    def _source(self) -> Source:
+        return self._deskewed.seen_from(self._rest)
 
     @cached_property
     def _prior(self) -> Prior:

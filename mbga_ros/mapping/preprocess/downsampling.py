@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
-from mbga_ros.core.tree import cell_key, hash_table, slot_of
+from mbga_ros.core.kernels import brief, kernel
+from mbga_ros.core.lanes import lanes, load, prefetch, store
+from mbga_ros.core.tree import AHEAD, cell_key, first_slot, floored, hash_table, numbered, unsigned
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.preprocess.resolution import Resolution, require_points
 from mbga_ros.mapping.records import Scan
@@ -51,17 +53,17 @@ class DownsampledScan:
     def timed(self) -> bool:
         return self.span[1] > self.span[0]
 
-    @property
+    @cached_property
     def first(self) -> float:
         """When the sweep began."""
         return self.stamp + self.span[0]
 
-    @property
+    @cached_property
     def last(self) -> float:
         """When the sweep ended."""
         return self.stamp + self.span[1]
 
-    @property
+    @cached_property
     def middle(self) -> float:
         """The time half way through the sweep."""
         return self.stamp + (self.span[0] + self.span[1]) / 2
@@ -92,12 +94,12 @@ def downsample(
     """Downsample a scan, whose `checked_points` are given, and weigh what is left."""
     times = _NOTHING if scan.times is None else _plain(scan.times)
     intensity = _NOTHING if scan.intensity is None else _plain(scan.intensity)
-    voxel_of, count = _bin(
-        points, times, resolution.voxel, resolution.min_range, resolution.max_range
-    )
+    keys = _voxel_keys(points, times, resolution.voxel, resolution.min_range, resolution.max_range)
+    voxel_of, count = _number_keys(keys)
     require_points(count, len(points))
-    means, mean_times, brightness, counts = _means(points, times, intensity, voxel_of, count)
-    span = float(mean_times.min()), float(mean_times.max())
+    means, mean_times, brightness, counts, span, returns = _means(
+        points, times, intensity, voxel_of, count
+    )
     if max(-span[0], span[1]) > _LONGEST_SWEEP:
         raise ScanError("malformed scan", "times must be seconds after the stamp")
     colour = None
@@ -120,7 +122,7 @@ def downsample(
         colour=colour,
         span=span,
         radius=math.sqrt(squared[len(squared) // 2]),
-        returns=int(counts.sum()),
+        returns=returns,
         resolution=resolution,
         clear=scan.clear,
     )
@@ -128,14 +130,36 @@ def downsample(
 
 def subset(scan: DownsampledScan, rows: np.ndarray) -> DownsampledScan:
     """The scan with only these of its points."""
-    values = {name: getattr(scan, name) for name in PER_POINT}
-    return replace(scan, **{k: v.take(rows, 0) for k, v in values.items() if v is not None})
+    points, times, masses = _taken(scan.points, scan.times, scan.masses, rows)
+    intensity, colour = (x if x is None else x.take(rows, 0) for x in (scan.intensity, scan.colour))
+    return replace(
+        scan, points=points, times=times, masses=masses, intensity=intensity, colour=colour
+    )
+
+
+@brief
+def _taken(
+    points: np.ndarray, times: np.ndarray, masses: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    taken = np.empty((len(rows), 3)), np.empty(len(rows)), np.empty(len(rows))
+    for index in range(len(rows)):
+        row = unsigned(rows[index])
+        store(taken[0], index, 0, load(points, row, 0, 3))
+        taken[1][index], taken[2][index] = times[row], masses[row]
+    return taken
 
 
 def _plain(values: np.ndarray) -> np.ndarray:
     """One array type for every driver, so that no kernel is compiled in the middle of a run."""
+    values = np.asarray(values)
+    if values.dtype == np.float32 and values.flags.carray:
+        return values
+    plain = np.empty(values.shape, np.float32)
     with np.errstate(over="ignore"):
-        return np.require(values, np.float32, ("C", "A", "W"))
+        # By columns: numpy takes five times as long over rows of three.
+        for column, source in zip(np.atleast_2d(plain.T), np.atleast_2d(values.T), strict=True):
+            column[:] = source
+    return plain
 
 
 def _masses(kind: str, counts: np.ndarray, brightness: np.ndarray) -> np.ndarray:
@@ -148,81 +172,89 @@ def _masses(kind: str, counts: np.ndarray, brightness: np.ndarray) -> np.ndarray
     return np.ones(len(counts))
 
 
-def _bin(
-    points: np.ndarray, times: np.ndarray, voxel: float, min_range: float, max_range: float
-) -> tuple[np.ndarray, int]:
-    keys = _voxel_keys(points, times, voxel, min_range, max_range)
-    return _number_keys(keys, hash_table(len(points) * 3 // 4 + 1))
-
-
 @kernel
 def _voxel_keys(
     points: np.ndarray, times: np.ndarray, voxel: float, min_range: float, max_range: float
 ) -> np.ndarray:
     """A key for each point's voxel and time slice, or -1 if it is NaN or out of range."""
     keys, flat = np.empty(len(points), np.int64), points.ravel()
-    per_voxel, near, far = np.float32(1 / voxel), min_range**2, max_range**2
+    per_voxel, near, far = np.float32(1 / voxel), np.float32(min_range**2), np.float32(max_range**2)
     for index in range(len(keys)):
         x, y, z = flat[3 * index], flat[3 * index + 1], flat[3 * index + 2]
         squared = x * x + y * y + z * z
-        i, j = int(np.floor(x * per_voxel)), int(np.floor(y * per_voxel))
-        key = cell_key(0, i, j, int(np.floor(z * per_voxel)))
+        key = cell_key(0, floored(x * per_voxel), floored(y * per_voxel), floored(z * per_voxel))
         keys[index] = key if (squared > near) & (squared < far) else -1
-    first, last = np.inf, -np.inf
+    first, last = np.float32(np.inf), np.float32(-np.inf)
     for index in range(len(times)):
         if not np.isfinite(times[index]):
             keys[index] = -1
-        elif keys[index] >= 0:
+        elif keys[index] >= 0 and not first <= times[index] <= last:
             first, last = min(first, times[index]), max(last, times[index])
     if last > first:
-        per_slice = (_TIME_SLICES - 0.01) / (last - first)
+        per_slice = np.float32((_TIME_SLICES - 0.01) / (last - first))
         for index in range(len(times)):
-            if keys[index] >= 0:
-                keys[index] |= cell_key(int((times[index] - first) * per_slice), 0, 0, 0)
+            level = cell_key(np.int32((times[index] - first) * per_slice), 0, 0, 0)
+            keys[index] = keys[index] | level if keys[index] >= 0 else -1
     return keys
 
 
+def _number_keys(keys: np.ndarray) -> tuple[np.ndarray, int]:
+    """Number the distinct keys as they appear. Returns each key's number or -1, and the count."""
+    heads, numbers = _runs(keys)
+    return numbers, _renumber(heads, hash_table(len(heads) + 1), numbers)
+
+
 @kernel
-def _number_keys(keys: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, int]:
-    """Number the distinct keys as they appear. Returns each key's number, and the count."""
-    numbers, distinct = np.empty(len(keys), np.int32), np.empty(len(keys) + 1, np.int64)
-    count = 0
+def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The key of each run of equal ones, and each key's run or -1. A ring lingers in a voxel."""
+    heads, runs = np.empty(len(keys) + 1, np.int64), np.empty(len(keys), np.int32)
+    count, last = 0, -1
     for index in range(len(keys)):
-        key, number = keys[index], -1
-        if key >= 0:
-            slot = slot_of(slots, distinct, key)
-            is_new = slots[slot] < 0
-            number = count if is_new else slots[slot]
-            slots[slot], distinct[count] = number, key
-            count += is_new
-        numbers[index] = number
-    return numbers, count
+        heads[unsigned(count)] = key = keys[index]
+        count += (key != last) & (key >= 0)
+        runs[index], last = count - 1 | key >> 63, key
+    return heads[:count], runs
+
+
+@kernel
+def _renumber(heads: np.ndarray, slots: np.ndarray, runs: np.ndarray) -> int:
+    """Replace runs by the numbers of their keys, and return how many there are."""
+    numbers, distinct = np.empty(len(heads) + 1, np.int32), np.empty(len(heads) + 1, np.int64)
+    numbers[0], count = -1, 0
+    for run in range(len(heads)):
+        prefetch(slots, first_slot(slots, heads[unsigned(min(run + AHEAD, len(heads) - 1))]), 0)
+        numbers[run + 1], count = numbered(slots, distinct, count, heads[run])
+    for index in range(len(runs)):
+        runs[index] = numbers[unsigned(runs[index] + 1)]
+    return count
 
 
 @kernel
 def _means(
     points: np.ndarray, times: np.ndarray, intensity: np.ndarray, voxel_of: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each voxel's mean point, time and intensity, and how many points it holds."""
-    means, mean_times = np.zeros((count, 3)), np.zeros(count)
-    brightness, counts = np.zeros(count, np.float32), np.zeros(count)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float], int]:
+    """Each voxel's mean point, time and intensity, and how many points it holds; then the span of
+    those times, and the sum of the counts."""
+    sums = np.zeros((count, 6))
     for index in range(len(points)):
         if voxel_of[index] >= 0:
-            voxel = np.uint32(voxel_of[index])
-            counts[voxel] += 1
-            for axis in range(3):
-                means[voxel, axis] += points[index, axis]
+            voxel, time, bright = voxel_of[index], 0.0, 0.0
             if len(times):
-                mean_times[voxel] += times[index]
+                time = np.float64(times[index])
             if len(intensity) and np.isfinite(intensity[index]):
-                brightness[voxel] += intensity[index]
+                bright = np.float64(intensity[index])
+            x, y, z = points[index, 0], points[index, 1], points[index, 2]
+            more = lanes((np.float64(x), np.float64(y), np.float64(z), 1.0, time, bright))
+            store(sums, voxel, 0, load(sums, voxel, 0, 6) + more)
+    means, mean_times = np.empty((count, 3)), np.empty(count)
+    brightness, counts = np.empty(count, np.float32), np.empty(count)
+    first, last, total = np.inf, -np.inf, 0.0
     for row in range(count):
-        share = 1 / counts[row]
-        mean_times[row] *= share
-        brightness[row] *= share
-        for axis in range(3):
-            means[row, axis] *= share
-    return means, mean_times, brightness, counts
+        mean = 1 / sums[row, 3] * load(sums, row, 0, 6)
+        store(means, row, 0, lanes((mean[0], mean[1], mean[2])))
+        counts[row], mean_times[row], brightness[row] = sums[row, 3], mean[4], mean[5]
+        first, last, total = min(first, mean[4]), max(last, mean[4]), total + sums[row, 3]
+    return means, mean_times, brightness, counts, (first, last), int(total)
 
 
 @kernel

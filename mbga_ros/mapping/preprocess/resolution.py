@@ -1,8 +1,10 @@
 """The lengths that a run takes from its scans, in place of tuning, and the plane that it is in."""
 
 import math
+from bisect import bisect
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,6 +20,7 @@ _SAMPLE = 1024
 _VOXELS_TO_MEAN_RANGE = 60
 _VOXEL_LIMITS = (0.001, 0.5)  # metres; a coarser map is of little use, however far a sensor sees
 _ROUND_SIZES = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0)
+_BETWEEN_SIZES = [math.sqrt(a * b) for a, b in pairwise(_ROUND_SIZES)]
 _ROUNDING = 1.2  # no round size is farther than this factor from what it stands for
 _HYSTERESIS = 0.8  # octaves by which a scan's voxel may be off, before it is halved or doubled
 _STEADY_SCANS = 3  # a place must be wide in so many scans in a row, to coarsen the map for good
@@ -182,5 +185,5 @@ def plane_normal(sample: np.ndarray) -> np.ndarray | None:
 def _rounded(size: float) -> float:
     """The nearest round number, so that like sensors in like places get the same."""
     decade = 10 ** math.floor(math.log10(size))
-    nearest = min(_ROUND_SIZES, key=lambda digits: abs(math.log(digits * decade / size)))
+    nearest = _ROUND_SIZES[bisect(_BETWEEN_SIZES, size / decade)]
     return float(f"{nearest * decade:.3g}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from mbga_ros.core.kernels import brief
 from mbga_ros.core.poses import twist_between, twist_scale
+from mbga_ros.core.tree import unsigned
 from mbga_ros.mapping.preprocess.downsampling import DownsampledScan, subset
 
 _REACH_VOXELS = 10
@@ -22,8 +23,8 @@ class SelfFilter:
 
     def __init__(self) -> None:
         self._reach = 0.0
-        self._looks = np.zeros(_BINS**3 + 1, np.int8)  # the last stands for all that is farther
-        self._bins = np.empty(0, np.int32)  # of the newest scan's points
+        self._looks = np.zeros(_BINS**3, np.int8)
+        self._bins = np.empty(0, np.int32)  # of the newest scan's near points
         self._looked_from: np.ndarray | None = None
 
     def without(self, scan: DownsampledScan) -> DownsampledScan:
@@ -31,11 +32,10 @@ class SelfFilter:
         reach = max(_REACH_VOXELS * scan.resolution.map_voxel, _REACH_LIMITS[0])
         if (reach := min(reach, _REACH_LIMITS[1])) != self._reach:
             self._reach, self._looks[:] = reach, 0
-        self._bins = _bins_of(scan.points, self._reach)
-        is_own = self._looks.take(self._bins) >= _OWN_AFTER
-        if not 0 < np.count_nonzero(is_own) <= _MOST_DROPPED * len(is_own):
+        self._bins, kept = _sorted_out(scan.points, self._reach, self._looks)
+        if not 0 < len(scan.points) - len(kept) <= _MOST_DROPPED * len(scan.points):
             return scan
-        return subset(scan, np.flatnonzero(~is_own))
+        return subset(scan, kept)
 
     def look(self, pose: np.ndarray) -> None:
         """Learn from the newest scan, taken at this pose, if the robot has moved enough."""
@@ -48,15 +48,20 @@ class SelfFilter:
 
 
 @brief
-def _bins_of(points: np.ndarray, reach: float) -> np.ndarray:
-    bins, per_metre = np.empty(len(points), np.int32), _BINS / (2 * reach) * 0.999999
+def _sorted_out(
+    points: np.ndarray, reach: float, looks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bins of the points within reach, and the rows of all that are not the robot's."""
+    bins, kept = np.empty(len(points), np.int32), np.empty(len(points), np.intp)
+    per_metre, near, count = _BINS / (2 * reach) * 0.999999, 0, 0
     for index in range(len(points)):
         x, y, z = points[index, 0], points[index, 1], points[index, 2]
-        bins[index] = _BINS**3
+        kept[unsigned(count)], count = index, count + 1
         if x * x + y * y + z * z < reach * reach:
             i, j = int((x + reach) * per_metre), int((y + reach) * per_metre)
-            bins[index] = (i * _BINS + j) * _BINS + int((z + reach) * per_metre)
-    return bins
+            bins[near] = place = (i * _BINS + j) * _BINS + int((z + reach) * per_metre)
+            near, count = near + 1, count - (looks[place] >= _OWN_AFTER)
+    return bins[:near], kept[:count]
 
 
 @brief
@@ -65,5 +70,5 @@ def _count(looks: np.ndarray, bins: np.ndarray) -> None:
     change = np.full(len(looks), -1, np.int8)
     for index in range(len(bins)):
         change[bins[index]] = 1
-    for place in range(len(looks) - 1):
+    for place in range(len(looks)):
         looks[place] = min(max(looks[place] + change[place], 0), _MOST_LOOKS)

@@ -8,16 +8,21 @@ import numpy as np
 
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief, kernel
-from mbga_ros.core.poses import cross, dot, turn
-from mbga_ros.core.screened import Residuals, associate, robust_energy
+from mbga_ros.core.lanes import lanes, load, prefetch, store
+from mbga_ros.core.poses import cross, turn
+from mbga_ros.core.screened import PRODUCTS, Residuals, associate, products, robust_energy, unfold
 from mbga_ros.core.solver import System
-from mbga_ros.core.tree import Tree
+from mbga_ros.core.tree import Tree, unsigned
 from mbga_ros.mapping.estimator.deskew import DeskewedScan
 from mbga_ros.mapping.estimator.spline import about_pivot, blend, carried
 from mbga_ros.mapping.estimator.state import KNOTS, State
 from mbga_ros.mapping.estimator.window import mount_jacobian, scan_jacobian, sensor_sweep
 from mbga_ros.registration.observability import Evidence, evidence_of
 
+SHARE_LANES = 8  # the width of `knot_shares` is a multiple
+
+_NO_SHARES = (np.float32(0),) * SHARE_LANES
+_BLOCK = 64  # residuals are summed so many at a time, in the fastest cache
 _FIRST_KERNEL_SCALE = 0.1  # of the finest cell; it halves with each iteration
 # A cell whose plane is unclear looks so many levels up for a clearer one.
 _UNCLEAR, _CLEAR, _CLIMBS = 0.5, 0.6, 2
@@ -57,7 +62,7 @@ class LidarFactor:
         self._kernel_scale = _FIRST_KERNEL_SCALE * self.side
         self._may_climb = detailed
         self._pivot = state.pose(scan.middle)[:3, 3].copy()
-        # The unknowns as the twists of `_rows`: two for each knot, then the sensor's mount's.
+        # The unknowns as the twists of `_moves`: two for each knot, then the sensor's mount's.
         self._twists = state.widened({KNOTS: about_pivot(state.spline, self._pivot)})
         if mount := mount_jacobian(state, scan):
             self._twists = np.vstack([self._twists, state.widened(mount)])
@@ -78,27 +83,20 @@ class LidarFactor:
         self.evidence = evidence_of(cells, residuals, pivot, scan.radius)
         twists = self._twists
         knots, lag = state.spline.times - scan.stamp, twists @ (state.offset - self._synced)
-        rows = _rows(
-            self._knot_shares,
-            cells,
-            residuals,
-            self.evidence.jacobians,
-            knots,
-            state.first_knot,
-            lag,
+        jacobians, shares = self.evidence.jacobians, self._knot_shares
+        rows, moves, offsets = _moves(
+            shares, cells, residuals, jacobians, knots, state.first_knot, lag
         )
-        products = rows.T @ rows
+        hessian, gradient, energy = _normal_equations(residuals, jacobians, rows, moves, offsets)
 
         def energy_after(step: np.ndarray) -> float:
-            whitened = rows[:, :-1] @ (twists @ step) + rows[:, -1]
-            return _energy(cells, residuals, pivot, whitened, scan_jacobian(state, scan) @ step)
+            changes, twist = (
+                moves @ (twists @ step).reshape(-1, 6),
+                scan_jacobian(state, scan) @ step,
+            )
+            return _energy(cells, residuals, pivot, jacobians, rows, offsets, changes, twist)
 
-        return System(
-            twists.T @ products[:-1, :-1] @ twists,
-            products[-1, :-1] @ twists,
-            _energy(cells, residuals, pivot, rows[:, -1].copy(), np.zeros(6)),
-            energy_after,
-        )
+        return System(twists.T @ hessian @ twists, gradient @ twists, energy, energy_after)
 
     def _associate(self, cells: Cells, sensor: np.ndarray) -> Residuals:
         residuals = associate(self._tree, cells, self._kernel_scale)
@@ -161,30 +159,34 @@ def _discount_grazing(cells: Cells, residuals: Residuals, sensor: np.ndarray) ->
 
 @brief
 def _energy(
-    cells: Cells, residuals: Residuals, pivot: np.ndarray, whitened: np.ndarray, twist: np.ndarray
+    cells: Cells,
+    residuals: Residuals,
+    pivot: np.ndarray,
+    jacobians: np.ndarray,
+    rows: np.ndarray,
+    offsets: np.ndarray,
+    changes: np.ndarray,
+    twist: np.ndarray,
 ) -> float:
-    """The robust energy, given sqrt(w) r to first order in the scan's twist (w, t).
+    """The robust energy after each residual's twist in `changes`, which is of first order.
 
-    The rest of the turn moves a cell at arm a by exp(w) a - a - w x a.
+    The rest of the scan's turn w, of `twist`, moves a cell at arm a by exp(w) a - a - w x a.
     """
-    energy, count, axis = 0.0, 0, (twist[0], twist[1], twist[2])
-    is_turning = dot(axis, axis) > 0
-    for row in range(len(cells.mass)):
-        if residuals.weight[row] <= 0:
-            continue
-        offset = whitened[count] / np.sqrt(residuals.weight[row])
-        if is_turning:
-            centre = cells.centre[row]
-            arm = (centre[0] - pivot[0], centre[1] - pivot[1], centre[2] - pivot[2])
-            turned, swing = turn(axis, arm), cross(axis, arm)
-            for k in range(3):
-                offset += residuals.normal[row, k] * (turned[k] - arm[k] - swing[k])
-        energy, count = energy + robust_energy(residuals, row, offset), count + 1
+    energy, axis, centre = 0.0, (twist[0], twist[1], twist[2]), cells.centre
+    for index, row in enumerate(rows):
+        offset = offsets[index]
+        for k in range(6):
+            offset += jacobians[row, k] * changes[index, k]
+        arm = (centre[row, 0] - pivot[0], centre[row, 1] - pivot[1], centre[row, 2] - pivot[2])
+        turned, swing = turn(axis, arm), cross(axis, arm)
+        for k in range(3):
+            offset += residuals.normal[row, k] * (turned[k] - arm[k] - swing[k])
+        energy += robust_energy(residuals, row, offset)
     return energy
 
 
 @kernel
-def _rows(
+def _moves(
     knot_shares: np.ndarray,
     cells: Cells,
     residuals: Residuals,
@@ -192,44 +194,78 @@ def _rows(
     knots: np.ndarray,
     first_knot: int,
     lag: np.ndarray,
-) -> np.ndarray:
-    """A row sqrt(w) [c_1 j, ..., c_B j, r] for each residual.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows that have weight; for each c_1, ..., c_B; and its offset r.
 
     c_b is how much twist b moves the cell, less how much it moves its plane. The
     planes have not yet followed the twists in `lag`, so r is corrected for those.
     """
-    parts, width = len(lag) // 6, knot_shares.shape[1]
-    start = 2 * first_knot % width
-    rows, count = np.empty((len(cells.mass), 6 * parts + 1)), 0
-    shares, moves = np.empty(width, np.float32), np.empty(parts)
-    for row in range(len(cells.mass)):
-        if residuals.weight[row] <= 0:
-            continue
-        for column in range(width):
-            shares[column] = 0
-        for index in range(8):
-            if residuals.source[row, index] < 0:
-                break
-            source, share = (
-                np.uint32(residuals.source[row, index]),
-                np.float32(residuals.share[row, index]),
-            )
-            for column in range(width):
-                shares[column] += share * knot_shares[source, column]
-        j, offset = jacobians[row], residuals.offset[row]
-        moves[parts - 1] = 1  # the mount, unless a knot overwrites it
+    rows, count = np.empty(len(cells.mass), np.uint32), 0
+    for row in range(len(rows)):
+        rows[count] = row
+        count += residuals.weight[row] > 0
+    parts, width, source = len(lag) // 6, knot_shares.shape[1], residuals.source
+    moves, offsets = np.ones((count, parts)), np.empty(count)  # the mount's, unless overwritten
+    start, shares = 2 * first_knot % width, np.empty(2 * width, np.float32)
+    for index in range(count):
+        row, ahead = rows[index], rows[unsigned(min(index + 4, count - 1))]
+        for corner in range(4):
+            prefetch(knot_shares, source[ahead, corner], 0)
+            prefetch(knot_shares, source[ahead, corner], width - 1)
+        for column in range(0, width, SHARE_LANES):
+            sums = lanes(_NO_SHARES)
+            for corner in range(8):
+                if source[row, corner] < 0:
+                    break
+                theirs = load(knot_shares, source[row, corner], column, SHARE_LANES)
+                sums += residuals.share[row, corner] * theirs
+            store(shares, column, 0, sums)
+            store(shares, width + column, 0, sums)  # twice over, since the columns go round
+        behind = lanes((0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
         for part in range(2 * len(knots)):
-            column = start + part
-            moves[part] = -shares[column - width * (column >= width)]
-            for k in range(6):
-                offset += moves[part] * j[k] * lag[6 * part + k]
+            moves[index, part] = move = -np.float64(shares[unsigned(start + part)])
+            behind += move * load(lag, 6 * part, 0, 6)
+        offset = residuals.offset[row]
+        for k in range(6):
+            offset += jacobians[row, k] * behind[k]
+        offsets[index] = offset
         knot, weights = blend(knots, cells.tag[row])
         for part in range(4):
-            moves[2 * knot + part] += weights[part]
-        root = np.sqrt(residuals.weight[row])
-        for part in range(parts):
-            for k in range(6):
-                rows[count, 6 * part + k] = root * moves[part] * j[k]
-        rows[count, 6 * parts] = root * offset
-        count += 1
-    return rows[:count]
+            moves[index, unsigned(2 * knot + part)] += weights[part]
+    return rows[:count], moves, offsets
+
+
+@kernel
+def _normal_equations(
+    residuals: Residuals,
+    jacobians: np.ndarray,
+    rows: np.ndarray,
+    moves: np.ndarray,
+    offsets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """H_ab = sum c_a c_b w j j^T and g_a = sum c_a w r j over the twists; and the energy."""
+    parts, energy = moves.shape[1], 0.0
+    sums, gradient = np.zeros((parts * parts, PRODUCTS)), np.zeros((parts, 6))
+    stiffness, block = np.empty((_BLOCK, PRODUCTS)), np.empty((parts, _BLOCK))
+    for first in range(0, len(rows), _BLOCK):
+        count = min(_BLOCK, len(rows) - first)
+        for index in range(count):
+            at = unsigned(first + index)
+            row, offset = rows[at], offsets[at]
+            j, weight = load(jacobians, row, 0, 6), residuals.weight[row]
+            store(stiffness, index, 0, weight * products((j[0], j[1], j[2], j[3], j[4], j[5])))
+            energy += robust_energy(residuals, row, offset)
+            for a in range(parts):
+                block[a, index] = move = moves[at, a]
+                store(gradient, a, 0, load(gradient, a, 0, 6) + move * weight * offset * j)
+        for a in range(parts):
+            for b in range(a + 1):
+                total = load(sums, a * parts + b, 0, PRODUCTS)
+                for index in range(count):
+                    total += block[a, index] * block[b, index] * load(stiffness, index, 0, PRODUCTS)
+                store(sums, a * parts + b, 0, total)
+    hessian = np.empty((6 * parts, 6 * parts))
+    for a in range(parts):
+        for b in range(parts):
+            unfold(load(sums, max(a, b) * parts + min(a, b), 0, PRODUCTS), hessian, 6 * a, 6 * b)
+    return hessian, gradient.ravel(), energy
