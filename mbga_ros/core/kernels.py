@@ -169,6 +169,11 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
     return results
 
 
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """What each job returns; they are begun in this order, on all threads."""
+    return in_parallel(lambda index: jobs[index](), len(jobs))
+
+
 class Backlog(Generic[Result]):
     """Runs jobs in order beside the caller, who waits for each if only one core is to be used."""
 

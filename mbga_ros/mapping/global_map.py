@@ -25,6 +25,7 @@ from mbga_ros.mapping.maps.submap_collection import Collector, SubmapCollection
 from mbga_ros.mapping.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import TrajectoryLog
 from mbga_ros.mapping.records import PlacedScan, Vertical
+from mbga_ros.registration.terms import energy_change
 
 _LAG = 15  # scans that the worker has for a submap before an offline run waits for it
 
@@ -181,10 +182,12 @@ def warm_up() -> None:
         1.0, planar=False, loop_closure=True, background=False, grid=GridSettings(0.5, 2.0)
     )
     # The second scan outgrows the first one's room, and the blind third ends a submap.
-    for stamp, (points, lost) in enumerate([(corner[:1], False), (corner, False), (corner, True)]):
-        pose = translation(np.full(3, stamp / 4))
-        origins = np.full_like(points, 4)
-        global_map.add(PlacedScan(stamp, pose, np.eye(6), points, lost=lost, origins=origins))
+    for count, points in enumerate([corner[:1], corner, corner]):
+        pose, origins = translation(np.full(3, count / 4)), np.full_like(points, 4)
+        scan = PlacedScan(float(count), pose, np.eye(6), points, lost=count == 2, origins=origins)
+        global_map.add(scan)
+    global_map.add(replace(scan, stamp=3.0, lost=False, flat=True))
+    energy_change(np.empty((0, 8), np.float32), np.zeros(6), False)  # no step here is tested
     global_map.refine()
     snapshot = global_map.snapshot()
     snapshot.trajectory()

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class PlacedScan:
     parked: bool = False  # the cloud has enough from here, so only its rays count
     wheels: np.ndarray | None = None  # T_odom_base by the wheels, in their own odometry frame
 
-    @property
+    @cached_property
     def viewpoint(self) -> np.ndarray:
         """(3,) the sensor's mean place during the sweep, in the base frame."""
         if self.origins is None or not len(self.origins):

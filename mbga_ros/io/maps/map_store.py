@@ -39,7 +39,7 @@ _FARTHEST = 1e7  # metres
 _LENGTHS = 1e-4, 1e3  # metres: of a voxel, or a cell
 _ROUNDING = 1e-6
 _MOST_RUNS = 1_000_000
-_RAW = {"cloud/points", "points/xyz", "counts/zstd"}
+_RAW = {"cloud/points", "points/xyz", "counts/zstd", "returns/values", "surfels/values"}
 _POSE = (4, 4)
 # For each table, its columns: the type that is written, and the shape of a row.
 _TABLES: dict[str, dict[str, tuple[str, tuple[Any, ...]]]] = {

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mbga_ros.core.kernels import side_by_side
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.atomic import write_atomically
 from mbga_ros.io.bags.bag_files import visible_files
@@ -95,9 +96,12 @@ def save_run(
     path = prepare_folder(folder)
     parameters = _in_effect(parameters, result)
     report = run_report(result, parameters, facts)
-    with saving(path, report, parameters, started) as stage:
+
+    def write_the_maps() -> None:
         if parameters.mode != LOCALIZATION:
             write_maps(stage, result.saved_map, result.cloud, result.grid, parameters)
+
+    def write_the_rest() -> None:
         write_atomically(
             stage / "trajectory.tum", tum_text(result.trajectory.stamps, result.trajectory.poses)
         )
@@ -106,6 +110,9 @@ def save_run(
             base_frame = facts.base_frame or result.sensors[0].frame
             write_atomically(stage / "extrinsics.yaml", extrinsics_text(result.sensors, base_frame))
         write_atomically(stage / "report.html", map_page(result, report))
+
+    with saving(path, report, parameters, started) as stage:
+        side_by_side(write_the_maps, write_the_rest)
     return report
 
 

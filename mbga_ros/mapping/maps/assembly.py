@@ -134,8 +134,8 @@ class GlobalMapSnapshot:
         rows = fuse(parts, self.resolution)
         if max_points and len(rows) > max_points:
             rows = rows[np.arange(max_points) * len(rows) // max_points]
-        rows = rows[~has_gone_lately(self._images_by_run, rows)]
-        return cloud_of(rows[~keeps_pace(self.images, rows, self._newest())])
+        rows = rows.compress(~has_gone_lately(self._images_by_run, rows), axis=0)
+        return cloud_of(rows.compress(~keeps_pace(self.images, rows, self._newest()), axis=0))
 
     def _newest(self) -> np.ndarray:
         """The last keyframes of the sensor that took the very last, in order."""

@@ -1,19 +1,22 @@
 """Which points were not there to stay: people, vehicles, dust and stray returns."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.kernels import in_parallel, kernel
 from mbga_ros.core.poses import inverse, transformed
+from mbga_ros.core.tree import cell_key, numbered, unsigned
 from mbga_ros.mapping.maps.lengths import ARM, REACH, SUBMAP
-from mbga_ros.mapping.maps.range_images import MET, PASSED, RangeImages, votes
+from mbga_ros.mapping.maps.range_images import MET, PASSED, RangeImages, Stack, jury_votes, votes
 
 _JURY = 24  # images that vote on a point, so that the cost follows the map's size and not the run's
 _LINGER = 4  # a thing may have gone even if it was met so many times as often as it was passed
 _COMPANY, _COMPANY_SHARE = 12.0, 0.15  # voxels; and how much of what was passed there likely went
 _ESCORTS, _ESCORT_SHARE = 8, 0.5  # earlier images that are asked, and those that must agree
 _WITNESSES = 2  # images of a run that must have met a point, to outvote the runs before
+_JOB, _BLOCK = 16_384, 1024  # points for a thread at a time; and for a jury, in the fastest cache
 _SAMPLE = 15  # one point in so many is tried first
 
 
@@ -92,21 +95,59 @@ def cell_keys(points: np.ndarray, side: float) -> np.ndarray:
 def all_votes(images: RangeImages, points: np.ndarray, shapes: bool = False) -> np.ndarray:
     """`votes` on a map of any size, block by block, by the images that were taken near each."""
     counts = np.zeros((len(points), 4), np.uint16)
-    if not len(points):
-        return counts
-    side, viewpoints = ARM * images.voxel, images.viewpoints
-    keys = cell_keys(points, side)
-    order = np.argsort(keys, kind="stable")
-    blocks = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    stack, viewpoints = images.stack, images.viewpoints
+    points = np.require(points, np.float32, ("C", "W"))
 
-    def vote_on(block: int) -> None:
-        chosen = blocks[block]
-        away = viewpoints - (np.floor(points[chosen[0], :3] / side) + 0.5) * side
-        near = np.flatnonzero(np.einsum("ij,ij->i", away, away) < (REACH * images.voxel) ** 2)
-        if len(near) > _JURY:
-            near = near[np.arange(_JURY) * len(near) // _JURY]
-        if len(near):
-            counts[chosen] = votes(images.among(near), points.take(chosen, 0), shapes)
+    def vote_on(job: int) -> None:
+        part = slice(job * _JOB, (job + 1) * _JOB)
+        _vote_by_block(stack, viewpoints, points[part], shapes, counts[part])
 
-    in_parallel(vote_on, len(blocks))
+    in_parallel(vote_on, -(-len(points) // _JOB))
     return counts
+
+
+@kernel
+def _vote_by_block(
+    stack: Stack, viewpoints: np.ndarray, points: np.ndarray, shapes: bool, counts: np.ndarray
+) -> None:
+    side, near = ARM * stack.voxel, np.empty(len(viewpoints) + 1, np.int64)
+    order, ends = _by_block(points, side)
+    for block in range(len(ends) - 1):
+        first, count = order[ends[block]], 0
+        x, y = math.floor(points[first, 0] / side) + 0.5, math.floor(points[first, 1] / side) + 0.5
+        z = math.floor(points[first, 2] / side) + 0.5
+        for image in range(len(viewpoints)):
+            dx, dy = viewpoints[image, 0] - x * side, viewpoints[image, 1] - y * side
+            near[count], dz = image, viewpoints[image, 2] - z * side
+            count += dx * dx + dy * dy + dz * dz < (REACH * stack.voxel) ** 2
+        jury = near[: min(count, _JURY)]
+        for seat in range(len(jury)):
+            jury[seat] = near[seat * count // len(jury)]
+        for start in range(ends[block], ends[block + 1] if count else 0, _BLOCK):
+            rows = order[start : min(start + _BLOCK, ends[block + 1])]
+            xyz = np.empty((3, len(rows)), np.float32)
+            for at, row in enumerate(rows):
+                xyz[0, at], xyz[1, at], xyz[2, at] = points[row, 0], points[row, 1], points[row, 2]
+            said = jury_votes(stack, jury, xyz, shapes)
+            for at, row in enumerate(rows):
+                for column in range(4):
+                    counts[row, column] = said[at, column]
+
+
+@kernel
+def _by_block(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows, sorted by the cube that they lie in; and where each cube's begin, and the end."""
+    slots, keys = np.full(2 * _JOB, -1, np.int32), np.empty(len(points) + 1, np.int64)
+    blocks, ends, count = np.empty(len(points), np.uint32), np.zeros(len(points) + 2, np.int64), 0
+    for row in range(len(points)):
+        i, j = math.floor(points[row, 0] / side), math.floor(points[row, 1] / side)
+        key = cell_key(0, i, j, math.floor(points[row, 2] / side))
+        blocks[row], count = numbered(slots, keys, count, key)
+        ends[blocks[row] + 2] += 1
+    for block in range(count):
+        ends[block + 2] += ends[block + 1]
+    order = np.empty(len(points), np.uint32)
+    for row in range(len(points)):
+        order[unsigned(ends[blocks[row] + 1])] = row
+        ends[blocks[row] + 1] += 1
+    return order, ends[: count + 1]

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from mbga_ros.core.kernels import kernel
+from mbga_ros.core.lanes import lanes, load
+from mbga_ros.core.neighbours import build_index, nearest
+from mbga_ros.core.poses import dot
+from mbga_ros.core.screened import fit_plane
 from mbga_ros.mapping.maps.lengths import ARM, REACH, SUBMAP
 from mbga_ros.mapping.maps.range_images import RangeImage, RangeImages, range_image
+from mbga_ros.mapping.maps.voxels import shifted
 from mbga_ros.mapping.records import PlacedScan
 
 _TRAVEL, _TURN = SUBMAP / 10, math.radians(30)
@@ -18,6 +23,8 @@ _SEEDS, _MOST_RETURNS = 300, 5000  # about so many surfels are tried, among so m
 _NEIGHBOURS = {2: 6, 3: 16}  # returns in a surfel, by dimension
 _FLAT = 0.1  # its thickness over its width, as variances
 _WIDEST = 6.0  # voxels, as a deviation
+_FIRST_REACH, _CLIMBS = 6.0, 3  # voxels, and doublings: the cells in which neighbours are sought
+_EXACT = 1e-8  # on each variance, so that a perfect plane has an inverse
 
 
 class Keyframe(NamedTuple):
@@ -38,7 +45,7 @@ def keyframe_of(scan: PlacedScan, voxel: float, planar: bool) -> Keyframe:
     """Of a scan with points, in the odometry frame."""
     viewpoint, pose = scan.viewpoint, scan.pose.copy()
     pose[:3, 3] += pose[:3, :3] @ viewpoint
-    points = scan.points - viewpoint.astype(np.float32)
+    points = shifted(scan.points, -viewpoint)
     # A tilted sensor's field of view ends at another height on each bearing, as a skyline does.
     horizon = math.pi / 2 if scan.tilted else math.acos(np.clip(pose[2, 2], -1, 1))
     image = range_image(points, voxel, planar, horizon)
@@ -48,23 +55,55 @@ def keyframe_of(scan: PlacedScan, voxel: float, planar: bool) -> Keyframe:
 def _surfels(points: np.ndarray, voxel: float, planar: bool) -> np.ndarray:
     """Planes through the neighbours of a sample of the returns, facing the sensor."""
     dims = 2 if planar else 3
-    points = points[np.einsum("ij,ij->i", points, points) < (REACH * voxel) ** 2, :dims]
-    points = points[:: len(points) // _MOST_RETURNS | 1].astype(np.float64)
-    if len(points) < _NEIGHBOURS[dims]:
+    sample = _sample(points, REACH * voxel, dims)
+    if len(sample) < _NEIGHBOURS[dims]:
         return np.empty((0, 7), np.float32)
-    seeds = points[:: len(points) // _SEEDS | 1]
-    tree = KDTree(points, compact_nodes=False, balanced_tree=False)
-    groups = points[tree.query(seeds, _NEIGHBOURS[dims])[1]]
-    centres = groups.mean(axis=1)
-    groups -= centres[:, None]
-    variances, axes = np.linalg.eigh(groups.transpose(0, 2, 1) @ groups / _NEIGHBOURS[dims])
-    normals = axes[..., 0] * -np.sign(np.einsum("ij,ij->i", axes[..., 0], centres))[:, None]
-    surfels = np.zeros((len(seeds), 7), np.float32)
-    surfels[:, :dims], surfels[:, 3 : 3 + dims] = centres, normals
-    surfels[:, 6] = np.sqrt(np.abs(variances[:, 0]))
-    is_flat = variances[:, 0] < _FLAT * variances[:, 1]
-    is_whole = variances[:, 1] > _FLAT * variances[:, -1]  # not one ring, which lies in any plane
-    return surfels[is_flat & is_whole & (variances[:, -1] < (_WIDEST * voxel) ** 2)]
+    seeds = sample[:: len(sample) // _SEEDS | 1]
+    index = build_index(sample, np.ones(len(sample)), _FIRST_REACH * voxel, _CLIMBS, dims)
+    return _fitted(index.points, nearest(index, seeds, _NEIGHBOURS[dims])[0], voxel, dims)
+
+
+@kernel
+def _sample(points: np.ndarray, reach: float, dims: int) -> np.ndarray:
+    """About so many of the returns within reach, evenly."""
+    near, count = np.empty(len(points), np.uint32), 0
+    for row in range(len(points)):
+        near[count] = row
+        count += points[row, 0] ** 2 + points[row, 1] ** 2 + points[row, 2] ** 2 < reach**2
+    rows = near[: count : count // _MOST_RETURNS | 1]
+    sample = np.zeros((len(rows), 3))
+    for index, row in enumerate(rows):
+        for axis in range(dims):
+            sample[index, axis] = points[row, axis]
+    return sample
+
+
+@kernel
+def _fitted(points: np.ndarray, groups: np.ndarray, voxel: float, dims: int) -> np.ndarray:
+    """A surfel for each group of rows that is flat, small, and no lone ring."""
+    surfels, count, share = np.empty((len(groups), 7), np.float32), 0, 1 / groups.shape[1]
+    for group in groups:
+        if group[-1] < 0:
+            continue
+        centre = lanes((0.0, 0.0, 0.0))
+        for row in group:
+            centre += share * load(points, row, 0, 3)
+        c = lanes((_EXACT, 0.0, 0.0, _EXACT, 0.0, _EXACT))
+        for row in group:
+            away = 1 / voxel * (load(points, row, 0, 3) - centre)
+            x, y, z = away[0], away[1], away[2]
+            c += share * lanes((x * x, x * y, x * z, y * y, y * z, z * z))
+        # A planar scan's line is a wall that is as high as a surfel may be wide.
+        n, thickness, width = fit_plane(
+            (c[0], c[1], c[2], c[3], c[4], c[5] + (dims < 3) * _WIDEST**2)
+        )
+        length = c[0] + c[3] + c[5] - thickness - width * (dims - 2)
+        if thickness < _FLAT * width and _FLAT * length < width and length < _WIDEST**2:
+            facing = -math.copysign(1.0, dot(n, (centre[0], centre[1], centre[2])))
+            for axis in range(3):
+                surfels[count, axis], surfels[count, 3 + axis] = centre[axis], facing * n[axis]
+            surfels[count, 6], count = voxel * math.sqrt(abs(thickness)), count + 1
+    return surfels[:count].copy()
 
 
 def is_due(last: PlacedScan | None, scan: PlacedScan, voxel: float) -> bool:

@@ -5,11 +5,14 @@ Loop verification, the clean cloud, the grid and the verdict all ask these image
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.tree import unsigned
 
 _ROWS, _COLUMNS = 64, 180  # about 2 degrees each way
 _STRIPES = 8  # across a pixel, each way: they say where in it the beams lay
@@ -34,20 +37,52 @@ class RangeImage(NamedTuple):
     planar: bool
 
 
-class RangeImages(NamedTuple):
+class Stack(NamedTuple):
+    """Images in plain arrays, for a kernel to ask many."""
+
+    ranges: np.ndarray  # the rows of one after another
+    beams: np.ndarray
+    rows: np.ndarray  # (K, 3) where each begins and ends in those, and its `first_row`
+    units: np.ndarray
+    poses: np.ndarray  # (K, 3, 4) float32; a planar one's flattens the points
+    voxel: float
+
+
+@dataclass(frozen=True, eq=False)
+class RangeImages:
     """Images, as seen from one frame."""
 
     images: Sequence[RangeImage]
     poses: np.ndarray  # (K, 4, 4) from that frame to each image's
     voxel: float
 
-    @property
+    @cached_property
     def viewpoints(self) -> np.ndarray:
         """(K, 3) where they were taken."""
-        return -np.einsum("kij,ki->kj", self.poses[:, :3, :3], self.poses[:, :3, 3])
+        return np.ascontiguousarray(
+            -np.einsum("kij,ki->kj", self.poses[:, :3, :3], self.poses[:, :3, 3])
+        )
+
+    @cached_property
+    def stack(self) -> Stack:
+        images, nothing = self.images, np.empty((0, _COLUMNS), np.uint16)
+        sizes = np.array([len(each.ranges) for each in images], np.int64)
+        firsts = np.array([each.first_row for each in images], np.int64)
+        poses = self.poses[:, :3].astype(np.float32, order="C")
+        poses[np.array([each.planar for each in images], bool), 2] = 0
+        return Stack(
+            np.concatenate([nothing, *(each.ranges for each in images)]),
+            np.concatenate([nothing, *(each.beams for each in images)]),
+            np.column_stack([sizes.cumsum() - sizes, sizes.cumsum(), firsts]),
+            np.array([each.unit for each in images], float),
+            poses,
+            float(self.voxel),
+        )
 
     def among(self, indices: np.ndarray) -> "RangeImages":
         """Some of them."""
+        if len(indices) == len(self.images) and (np.diff(indices) > 0).all():
+            return self
         return RangeImages([self.images[k] for k in indices], self.poses[indices], self.voxel)
 
 
@@ -102,11 +137,8 @@ def votes(images: RangeImages, rows: np.ndarray, shapes: bool = False) -> np.nda
     THROUGH counts the passes so close that they would have hit a thin thing. With `shapes`, which
     is slower, SOLID is 1 if some image shows that it is none.
     """
-    counts = np.zeros((len(rows), 4), np.uint16)
-    xyz, poses = np.ascontiguousarray(rows[:, :3].T), images.poses[:, :3].astype(np.float32)
-    for image, pose in zip(images.images, poses, strict=True):
-        _vote(*image, pose, images.voxel, xyz, shapes, counts)
-    return counts
+    xyz = np.array(rows[:, :3].T, np.float32, order="C")
+    return jury_votes(images.stack, np.arange(len(images.images)), xyz, shapes)
 
 
 def sides(images: RangeImages, points: np.ndarray) -> np.ndarray:
@@ -206,45 +238,65 @@ def _is_solid(ranges: np.ndarray, i: int, j: int, own: float, margin: float, vox
 
 
 @kernel
-def _projected(
-    pose: np.ndarray, xyz: np.ndarray, planar: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_stripes` of (3, N) float32 points, in a loop that vectorises."""
-    count, rise = xyz.shape[1], np.float32(not planar)
+def jury_votes(stack: Stack, jury: np.ndarray, xyz: np.ndarray, shapes: bool) -> np.ndarray:
+    """`votes` of some of the images, on (3, N) float32 points."""
+    count = xyz.shape[1]
+    counts, distances = np.zeros((count, 4), np.uint16), np.empty(count, np.float32)
     rows, columns = np.empty(count, np.int32), np.empty(count, np.int32)
-    distances = np.empty(count, np.float32)
-    for at in range(count):
-        u, v, w = xyz[0, at], xyz[1, at], xyz[2, at]
-        x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3]
-        y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3]
-        z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3]
-        rows[at], columns[at], distances[at] = _stripes(x, y, rise * z)
-    return rows, columns, distances
+    unclear, us, vs, ws = np.empty(count + 1, np.uint32), xyz[0], xyz[1], xyz[2]
+    for image in jury:
+        own = slice(stack.rows[image, 0], stack.rows[image, 1])
+        ranges, beams = stack.ranges[own], stack.beams[own]
+        first, per_unit = stack.rows[image, 2] * _STRIPES, np.float32(1 / stack.units[image])
+        a, b, c = (
+            _row(stack.poses, image, 0),
+            _row(stack.poses, image, 1),
+            _row(stack.poses, image, 2),
+        )
+        for at in range(count):  # this loop vectorises
+            u, v, w = us[at], vs[at], ws[at]
+            x, y = a[0] * u + a[1] * v + a[2] * w + a[3], b[0] * u + b[1] * v + b[2] * w + b[3]
+            row, column, distance = _stripes(x, y, c[0] * u + c[1] * v + c[2] * w + c[3])
+            rows[at], columns[at], distances[at] = row - first, column, distance * per_unit
+        left, least = 0, np.float32(_MARGIN * stack.voxel * per_unit)
+        for at in range(count):  # by far the most points end here
+            i = unsigned(rows[at]) // _STRIPES
+            is_in = i < len(ranges)
+            beyond = np.float32(ranges[unsigned(i * is_in), unsigned(columns[at]) // _STRIPES])
+            beyond, margin = (
+                beyond - distances[at],
+                np.float32(_MARGIN_SHARE) * distances[at] + least,
+            )
+            is_unclear = is_in & (shapes | (beyond > margin))
+            counts[at, MET] += is_in & ~is_unclear & (beyond > -margin)
+            unclear[unsigned(left)] = at
+            left += is_unclear
+        voxel = stack.voxel * per_unit
+        _look_closer(ranges, beams, voxel, unclear[:left], rows, columns, distances, shapes, counts)
+    return counts
 
 
-@kernel
-def _vote(
+@inline
+def _row(poses: np.ndarray, image: int, row: int) -> tuple[float, float, float, float]:
+    return poses[image, row, 0], poses[image, row, 1], poses[image, row, 2], poses[image, row, 3]
+
+
+@inline
+def _look_closer(
     ranges: np.ndarray,
     beams: np.ndarray,
-    first_row: int,
-    unit: float,
-    planar: bool,
-    pose: np.ndarray,
     voxel: float,
-    xyz: np.ndarray,
+    unclear: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    distances: np.ndarray,
     shapes: bool,
     counts: np.ndarray,
 ) -> None:
-    rows, columns, distances = _projected(pose, xyz, planar)
-    for at in range(len(rows)):
-        row, column, distance = rows[at], columns[at], distances[at]
-        i, j = row // _STRIPES - first_row, column // _STRIPES
-        if not 0 <= i < len(ranges):
-            continue
-        margin, own = (_MARGIN_SHARE * distance + _MARGIN * voxel) / unit, distance / unit
-        if ranges[i, j] <= own + margin and not shapes:  # by far the most
-            counts[at, MET] += ranges[i, j] > own - margin
-            continue
+    """One image's votes on the points that their own pixel does not settle. In its unit."""
+    for at in unclear:
+        row, column, own = rows[at], columns[at], distances[at]
+        i, j, margin = row // _STRIPES, column // _STRIPES, _MARGIN_SHARE * own + _MARGIN * voxel
         # The stripes with a beam, and the point's. Where no beam lies to one side, look next door.
         across, along = np.int64(beams[i, j]) & _ROW_BITS, np.int64(beams[i, j]) >> _STRIPES
         u, v = row % _STRIPES, column % _STRIPES
@@ -252,7 +304,7 @@ def _vote(
         left, right = j - (along & (2 << v) - 1 == 0), j + (along >> v == 0)
         beyond = _nearest(ranges, top, bottom, left, right) - own
         if beyond > margin:
-            slack = min(int(_GRAZE * voxel / (_STRIPE * distance)), _STRIPES)
+            slack = min(int(_GRAZE * voxel / (_STRIPE * own)), _STRIPES)
             near = (2 << 2 * slack) - 1
             counts[at, PASSED] += 1
             counts[at, THROUGH] += (near << u >> slack) & across != 0 and (
@@ -265,7 +317,7 @@ def _vote(
         ):
             counts[at, MET] += 1
             if shapes and not counts[at, SOLID]:
-                counts[at, SOLID] = _is_solid(ranges, i, j, own, margin, voxel / unit)
+                counts[at, SOLID] = _is_solid(ranges, i, j, own, margin, voxel)
 
 
 @kernel

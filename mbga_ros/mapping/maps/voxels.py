@@ -7,14 +7,16 @@ from itertools import compress
 import numpy as np
 
 from mbga_ros.core.kernels import in_parallel, kernel
+from mbga_ros.core.lanes import lanes, load, prefetch, store
 from mbga_ros.core.memory import give_back
-from mbga_ros.core.tree import cell_key, hash_table, slot_of
+from mbga_ros.core.tree import cell_key, first_slot, hash_table, numbered, slot_of, unsigned
 from mbga_ros.mapping.maps.packing import Stored, box_of, unpacked
 from mbga_ros.mapping.records import Cloud, PlacedScan
 
 # A row is x y z and the weight, then intensity and colour as far as the input had them.
 WEIGHT, INTENSITY, COLOUR, WIDEST = 3, 4, 5, 8
-_BATCH = 512  # rows looked up before any is averaged, so that their cache misses overlap
+_NO_MEAN = (np.float32(0),) * INTENSITY
+_BATCH = 128  # rows looked up before any is averaged, so that their cache misses overlap
 _SLAB_ROWS = 300_000  # so many are fused at a time, which keeps the table in cache
 _MOST_SLABS = 16  # each reads all rows of the parts that reach into it
 _SLAB_SAMPLES = 2000  # place the slabs' borders
@@ -67,11 +69,13 @@ class VoxelGrid:
         """A view, which the next `add` changes."""
         return self._rows[: self._size]
 
-    def add(self, rows: np.ndarray, pose: np.ndarray) -> None:
-        """Average in `rows`, moved by `pose`."""
-        self.reserve(self._size + len(rows), rows.shape[1])
+    def add(
+        self, rows: np.ndarray, pose: np.ndarray, low: float = -math.inf, high: float = math.inf
+    ) -> None:
+        """Average in `rows`, moved by `pose`, as far as they come to lie at low <= x < high."""
+        self.reserve(self._size + len(rows) + 1, rows.shape[1])
         self._size = _average(
-            self._slots, self._keys, self._rows, self._size, rows, pose, self._side
+            self._slots, self._keys, self._rows, self._size, rows, pose, self._side, low, high
         )
 
     def clear(self) -> None:
@@ -118,9 +122,9 @@ def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
         parts = in_parallel(lambda k: (unpacked(parts[k][0]), parts[k][1]), len(parts))
 
     def fuse_slab(slab: int) -> np.ndarray:
-        grid = VoxelGrid(side, total // slabs, width)
+        grid = VoxelGrid(side, total // slabs + max(len(rows) for rows, _ in parts), width)
         for rows, pose in compress(parts, reaches[:, slab]):
-            grid.add(_between(unpacked(rows), pose, borders[slab], borders[slab + 1]), pose)
+            grid.add(unpacked(rows), pose, borders[slab], borders[slab + 1])
         return grid.rows.copy()
 
     fused = in_parallel(fuse_slab, slabs)
@@ -152,19 +156,6 @@ def shifted(rows: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _between(rows: np.ndarray, pose: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The rows that `pose` takes to low <= x < high."""
-    result, count = np.empty_like(rows), 0
-    for row in range(len(rows)):
-        u, v, w = rows[row, 0], rows[row, 1], rows[row, 2]
-        if low <= pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3] < high:
-            for column in range(rows.shape[1]):
-                result[count, column] = rows[row, column]
-            count += 1
-    return result[:count]
-
-
-@kernel
 def _spread(points: np.ndarray, rows: np.ndarray) -> None:
     for row in range(len(points)):
         for axis in range(3):
@@ -187,36 +178,44 @@ def _average(
     rows: np.ndarray,
     pose: np.ndarray,
     side: float,
+    low: float,
+    high: float,
 ) -> int:
     """mean += (row - mean) w / (W + w) in each row's voxel. Returns the new number of voxels."""
-    places, wanted = np.empty((_BATCH, 3), np.float32), np.empty(_BATCH, np.int64)
-    voxels, per_side = np.empty(_BATCH, np.uint32), 1 / side
+    places, wanted = np.empty((_BATCH, 4), np.float32), np.empty(_BATCH, np.int64)
+    voxels, chosen = np.empty(_BATCH, np.uint32), np.empty(_BATCH, np.uint32)
+    columns, per_side = np.ascontiguousarray(pose.T), 1 / side
     for first in range(0, len(rows), _BATCH):
-        batch = rows[first : first + _BATCH]
-        for row in range(len(batch)):
-            u, v, w = batch[row, 0], batch[row, 1], batch[row, 2]
-            x = pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3]
-            y = pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3]
-            z = pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3]
-            places[row, 0], places[row, 1], places[row, 2] = x, y, z
-            i, j, k = math.floor(x * per_side), math.floor(y * per_side), math.floor(z * per_side)
-            wanted[row] = cell_key(0, i, j, k)
-        for row in range(len(batch)):
-            slot = slot_of(slots, keys, wanted[row])
-            if slots[slot] < 0:
-                slots[slot], keys[size] = size, wanted[row]
-                for column in range(means.shape[1]):
-                    means[size, column] = 0.0 if column <= WEIGHT else np.nan
-                size += 1
-            voxels[row] = slots[slot]
-        for row in range(len(batch)):
-            voxel = voxels[row]
-            means[voxel, WEIGHT] += batch[row, WEIGHT]
-            share = batch[row, WEIGHT] / means[voxel, WEIGHT]
-            for axis in range(3):
-                means[voxel, axis] += share * (places[row, axis] - means[voxel, axis])
+        count = 0
+        for row in range(unsigned(first), unsigned(min(first + _BATCH, len(rows)))):
+            at = load(columns, 3, 0, 4) + rows[row, 0] * load(columns, 0, 0, 4)
+            at += rows[row, 1] * load(columns, 1, 0, 4) + rows[row, 2] * load(columns, 2, 0, 4)
+            if low <= at[0] < high:
+                x, y, z = np.float32(at[0]), np.float32(at[1]), np.float32(at[2])
+                store(places, count, 0, lanes((x, y, z, rows[row, WEIGHT])))
+                at = per_side * at
+                key = cell_key(0, math.floor(at[0]), math.floor(at[1]), math.floor(at[2]))
+                prefetch(slots, first_slot(slots, key), 0)
+                wanted[unsigned(count)], chosen[unsigned(count)], count = key, row, count + 1
+        for index in range(count):
+            likely = slots[first_slot(slots, wanted[index])]
+            prefetch(keys, likely, 0)
+            prefetch(means, likely, WEIGHT)
+        before = size
+        for index in range(count):
+            voxels[index], size = numbered(slots, keys, size, wanted[index])
+        for voxel in range(unsigned(before), unsigned(size)):
+            store(means, voxel, 0, lanes(_NO_MEAN))
+            for column in range(INTENSITY, means.shape[1]):
+                means[voxel, column] = np.nan
+        for index in range(count):
+            voxel, row = voxels[index], chosen[index]
+            old, weight = load(means, voxel, 0, 4), places[index, WEIGHT]
+            share = weight / (old[WEIGHT] + weight)
+            new = old + share * (load(places, index, 0, 4) - old)
+            store(means, voxel, 0, lanes((new[0], new[1], new[2], old[WEIGHT] + weight)))
             for column in range(INTENSITY, rows.shape[1]):
-                value, mean = batch[row, column], means[voxel, column]
+                value, mean = rows[row, column], means[voxel, column]
                 if math.isfinite(value):
                     means[voxel, column] = mean + share * (value - mean) if mean == mean else value
     return size

@@ -8,7 +8,7 @@ import pytest
 from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.maps.occupancy import grid as grid_module
-from mbga_ros.mapping.maps.occupancy import tracing
+from mbga_ros.mapping.maps.occupancy import open_patch
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
 from mbga_ros.mapping.maps.occupancy.tracing import GridSettings
 from mbga_ros.mapping.records import PlacedScan
@@ -198,7 +198,7 @@ def test_a_failure_in_the_grid_costs_neither_trajectory_nor_cloud(monkeypatch):
 
     scans = looks(ROOM, along(-2, 2))
     plain = fed(scans).snapshot()
-    monkeypatch.setattr(tracing, "_trace", fail)
+    monkeypatch.setattr(open_patch, "_drive", fail)
     snapshot = fed(scans).snapshot()
     assert np.array_equal(snapshot.cloud().points, plain.cloud().points)
     assert len(snapshot.trajectory().stamps) == 12

@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.kernels import inline, kernel
+from mbga_ros.core.lanes import lanes, load
+from mbga_ros.core.poses import Vector, cross, dot
+from mbga_ros.core.screened import fit_plane
+from mbga_ros.core.tree import unsigned
 
 STEP = 0.07  # metres: what is lower can be driven over
-OTHER, FLOOR, OBSTACLE = 0, 1, 2
 SECTORS = 180
 
 _RING = 0.2  # metres, the depth of a bin
@@ -21,9 +24,14 @@ _BRIDGE = 4.0  # metres of unseen floor over which it is trusted to have climbed
 _NEAR = 12.0  # metres within which the plane is fitted
 _TALL = 0.2, 1.5  # metres above a bin's lowest return; one in between shows that it is no floor
 _LEVEL = math.cos(math.radians(35))  # the floor's normal is so near the last one
-_FEWEST_BINS = 30
-_TRIPLES = np.random.default_rng(0).random((3, 48))
+_FEWEST_BINS, _MOST_BINS = 30, 300
+_TRIPLES = np.random.default_rng(0).random((3, 48)).T.copy()
+_FINE_STEPS = np.float32(1e5)  # a metre
+_NO_POINT = np.iinfo(np.int64).max  # its lower half is -1
 _UP_MEMORY, _HEIGHT_MEMORY = 50, 5  # fits
+
+# The rows of obstacles and of bare floor, and by row their heights above the floor.
+Kinds = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Floor(NamedTuple):
@@ -40,138 +48,182 @@ class Floor(NamedTuple):
     @property
     def level(self) -> np.ndarray:
         """(3, 3): turns `up` into z, and nothing about it."""
-        x, y, z = self.up
+        x, y, z = self.up.tolist()
         k = 1 / max(1 + z, 1e-9)
-        return np.array([[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], self.up])
+        return np.array(
+            [[1 - k * x * x, -k * x * y, -x], [-k * x * y, 1 - k * y * y, -y], [x, y, z]]
+        )
 
 
 def followed(floor: Floor, points: np.ndarray, mast: float, reach: float) -> Floor:
     """After a look at levelled (N, 3) returns about a sensor that is `mast` above the base."""
-    _, lowest, tall = _binned(points, min(_NEAR, reach), *_TALL)
-    plane = _plane(points[lowest[(lowest >= 0) & ~tall]].astype(np.float64))
-    if plane is None:
+    normal, height = _plane(_lows(points, min(_NEAR, reach)), _TRIPLES)
+    if not height:
         if floor.fits or mast > STEP:  # a base below its sensor stands on the floor
             return floor
         return floor._replace(heights=(-float(np.quantile(points[:, 2], 0.01)) - mast,))
-    normal, height = plane
-    up = floor.up + (normal @ floor.level - floor.up) / min(floor.fits + 1, _UP_MEMORY)
+    up = floor.up + (np.array(normal) @ floor.level - floor.up) / min(floor.fits + 1, _UP_MEMORY)
     heights = (*floor.heights[: floor.fits], height - mast)[-_HEIGHT_MEMORY:]
     return Floor(up / np.linalg.norm(up), heights, floor.fits + 1)
 
 
-def _plane(lows: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The normal of the plane with most points on it and fewest below, and its depth; by RANSAC."""
-    if len(lows) < _FEWEST_BINS:
-        return None
-    lows = lows[:: len(lows) // 300 + 1]
-    a, b, c = lows[(_TRIPLES * len(lows)).astype(int)]
-    normals = np.cross(b - a, c - a)
-    normals /= np.copysign(np.linalg.norm(normals, axis=1) + 1e-12, normals[:, 2])[:, None]
-    depths = -np.einsum("ij,ij->i", normals, a)
-    rises = lows @ normals.T + depths
-    on = np.abs(rises) < STEP / 2
-    scores = (on.sum(axis=0) - (rises < -STEP).sum(axis=0) / 2) * (normals[:, 2] > _LEVEL)
-    best = int(np.argmax(scores * (depths > STEP)))
-    if depths[best] <= STEP or scores[best] < _FEWEST_BINS / 2:
-        return None
-    inliers = lows[on[:, best]]
-    variances, axes = np.linalg.eigh(np.cov(inliers.T))
-    if variances[1] < _RING**2 or abs(axes[2, 0]) < _LEVEL:  # a line lies in any plane
-        return None
-    normal = axes[:, 0] * np.sign(axes[2, 0])
-    return normal, -float(inliers.mean(axis=0) @ normal)
+@kernel
+def _lows(points: np.ndarray, reach: float) -> np.ndarray:
+    """The lowest point of each bin that may be floor, or an even sample of those."""
+    bins = _binned(points, reach, _TALL[0], _TALL[1])
+    rows, count = np.empty(len(bins.lowest), np.int32), 0
+    for place in range(len(rows)):
+        rows[count] = bins.lowest[place]
+        count += (bins.lowest[place] >= 0) & ~bins.tall[place]
+    rows = rows[: count : count // _MOST_BINS + 1]
+    lows = np.empty((len(rows), 3))
+    for index, row in enumerate(rows):
+        for axis in range(3):
+            lows[index, axis] = points[row, axis]
+    return lows
 
 
 @inline
-def _length(x: float, y: float) -> float:
-    """Several times as fast as hypot."""
-    return math.sqrt(x * x + y * y)
+def _point(points: np.ndarray, row: int) -> Vector:
+    return points[row, 0], points[row, 1], points[row, 2]
+
+
+@kernel
+def _plane(lows: np.ndarray, triples: np.ndarray) -> tuple[Vector, float]:
+    """The normal of the plane with most points on it and fewest below, and its depth; by RANSAC.
+
+    The depth is 0 if there is none.
+    """
+    best, normal, depth = _FEWEST_BINS / 2 - 0.25, (0.0, 0.0, 1.0), 0.0
+    for trial in range(len(triples) if len(lows) >= _FEWEST_BINS else 0):
+        a = load(lows, int(triples[trial, 0] * len(lows)), 0, 3)
+        b = load(lows, int(triples[trial, 1] * len(lows)), 0, 3) - a
+        c = load(lows, int(triples[trial, 2] * len(lows)), 0, 3) - a
+        n = cross((b[0], b[1], b[2]), (c[0], c[1], c[2]))
+        shrink = 1 / math.copysign(math.sqrt(dot(n, n)) + 1e-12, n[2])
+        n, score = (shrink * n[0], shrink * n[1], shrink * n[2]), 0.0
+        below = -dot(n, (a[0], a[1], a[2]))
+        for row in range(len(lows) if n[2] > _LEVEL and below > STEP else 0):
+            rise = dot(n, _point(lows, row)) + below
+            score += (abs(rise) < STEP / 2) - (rise < -STEP) / 2
+        if score > best:
+            best, normal, depth = score, n, below
+    if not depth:
+        return normal, 0.0
+    sums = lanes((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+    for row in range(len(lows)):
+        x, y, z = _point(lows, row)
+        if abs(dot(normal, (x, y, z)) + depth) < STEP / 2:
+            sums += lanes((x * x, x * y, x * z, y * y, y * z, z * z, x, y, z, 1.0))
+    m = 1 / sums[9] * sums
+    x, y, z = m[6], m[7], m[8]
+    spread = (m[0] - x * x, m[1] - x * y, m[2] - x * z, m[3] - y * y, m[4] - y * z, m[5] - z * z)
+    n, _, width = fit_plane(spread)
+    if not (width >= _RING**2 and abs(n[2]) >= _LEVEL):  # a line lies in any plane
+        return normal, 0.0
+    up = math.copysign(1.0, n[2])
+    return (up * n[0], up * n[1], up * n[2]), -up * dot(n, (x, y, z))
+
+
+class _Bins(NamedTuple):
+    """Polar bins, sector after sector."""
+
+    rows: np.ndarray  # the points within reach
+    of_row: np.ndarray  # for each of those, its bin
+    rises: np.ndarray  # and its height above the bin's lowest, less what the floor may slope
+    distances: np.ndarray  # of all points
+    lowest: np.ndarray  # each bin's point, or -1
+    tall: np.ndarray
 
 
 @inline
 def _sector(x: float, y: float) -> int:
-    """By a cubic for the arc tangent, which is good to a tenth of a degree."""
-    ratio = min(abs(x), abs(y)) / (max(abs(x), abs(y)) + 1e-9)
-    angle = ratio * (math.pi / 4 + (1 - ratio) * (0.2447 + 0.0663 * ratio))
-    angle = math.pi / 2 - angle if abs(y) > abs(x) else angle
-    angle = math.pi - angle if x < 0 else angle
-    return min(int((math.tau - angle if y < 0 else angle) * (SECTORS / math.tau)), SECTORS - 1)
+    """By a cubic for the arc tangent, which is good to a tenth of a degree. All in float32."""
+    f, across, along = np.float32, abs(x), abs(y)
+    ratio = min(across, along) / (max(across, along) + f(1e-9))
+    angle = ratio * (f(math.pi / 4) + (f(1) - ratio) * (f(0.2447) + f(0.0663) * ratio))
+    angle = f(math.pi / 2) - angle if along > across else angle
+    angle = f(math.pi) - angle if x < 0 else angle
+    angle = f(math.tau) - angle if y < 0 else angle
+    return np.int32(min(angle * f(SECTORS / math.tau), f(SECTORS - 1)))
 
 
 @kernel
-def _binned(
-    points: np.ndarray, reach: float, low: float, high: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each point's polar bin or -1; each bin's lowest point or -1, and whether it is tall.
-
-    A tall bin has a point between `low` and `high` above its lowest, the floor's slope allowed for.
-    """
-    rings = int(reach / _RING) + 1
-    bins = np.full(len(points), -1, np.int32)
-    lowest, tall = np.full(SECTORS * rings, -1, np.int32), np.zeros(SECTORS * rings, np.bool_)
+def _binned(points: np.ndarray, reach: float, low: float, high: float) -> _Bins:
+    """A tall bin has a point between `low` and `high` above its lowest."""
+    rings, flat = np.int32(reach / _RING) + 1, points.ravel()
+    bins, distances = np.empty(len(points), np.int32), np.empty(len(points), np.float32)
+    for at in range(len(points)):  # this loop vectorises
+        x, y = flat[3 * at], flat[3 * at + 1]
+        distances[at] = distance = np.sqrt(x * x + y * y)
+        bins[at] = _sector(x, y) * rings + np.int32(distance * np.float32(1 / _RING))
+    rows, count, within = np.empty(len(points), np.uint32), 0, reach * (1 - 1e-6)
     for at in range(len(points)):
-        x, y = points[at, 0], points[at, 1]
-        distance = _length(x, y)
-        if distance < reach:
-            bins[at] = place = _sector(x, y) * rings + int(distance / _RING)
-            if lowest[place] < 0 or points[at, 2] < points[lowest[place], 2]:
-                lowest[place] = at
-    for at in range(len(points)):
-        if bins[at] >= 0:
-            foot = lowest[bins[at]]
-            aside = _length(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
-            tall[bins[at]] |= low + _SLOPE * aside < points[at, 2] - points[foot, 2] < high
-    return bins, lowest, tall
+        rows[unsigned(count)], bins[unsigned(count)] = at, bins[at]
+        count += distances[at] < within
+    # The height and the row in one number, so that the lowest is a minimum, with no branch.
+    least = np.full(SECTORS * rings, _NO_POINT)
+    for index in range(count):
+        place, height = unsigned(bins[index]), np.int32(points[rows[index], 2] * _FINE_STEPS)
+        least[place] = min(least[place], height << 32 | np.int64(rows[index]))
+    lowest, tall = np.empty(len(least), np.int32), np.zeros(len(least), np.bool_)
+    for place in range(len(least)):
+        lowest[place] = least[place]
+    rises = np.empty(count, np.float32)
+    for index in range(count):
+        place = unsigned(bins[index])
+        way = load(points, rows[index], 0, 3) - load(points, lowest[place], 0, 3)
+        rises[index] = rise = way[2] - _SLOPE * np.sqrt(way[0] * way[0] + way[1] * way[1])
+        tall[place] |= (low < rise) & (way[2] < high)
+    return _Bins(rows[:count], bins[:count], rises, distances, lowest, tall)
 
 
 @kernel
 def classified(
     points: np.ndarray, depth: float, robot_height: float, reach: float, voxel: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Kinds, np.ndarray]:
     """Sort levelled returns about a sensor that is `depth` above the floor.
 
-    Returns each one's kind and height above the floor, and for each sector the point up to which
-    it is free, or -1: the first obstacle, or else the last floor before a drop. A return stands
-    for a whole `voxel`, so near by it blocks several sectors.
+    Also returns for each sector the point up to which it is free, or -1: the first obstacle, or
+    else the last floor before a drop. A return stands for a whole `voxel`, so near by it blocks
+    several sectors.
     """
-    bins, lowest, tall = _binned(points, reach, STEP, robot_height)
+    rows, bins, rises, distances, lowest, tall = _binned(points, reach, STEP, robot_height)
     rings = len(lowest) // SECTORS
-    # Under each bin: the floor as last seen, and the highest that it may be.
-    ground, base = np.empty(len(lowest)), np.empty(len(lowest))
+    # Under each bin: the floor as last seen; and how far the lowest is above the highest it may be.
+    ground, lift = np.empty(len(lowest), np.float32), np.empty(len(lowest), np.float32)
     is_sure = np.zeros(len(lowest), np.bool_)
     limits, drops = np.full(SECTORS, -1, np.int32), np.full(SECTORS, reach)
     for sector in range(SECTORS):
         floor, seen_at = -depth, 0.0
-        for place in range(sector * rings, (sector + 1) * rings):
-            foot = lowest[place]
-            if foot < 0:
+        for place in range(unsigned(sector * rings), unsigned((sector + 1) * rings)):
+            if lowest[place] < 0:
                 continue
-            distance = _length(points[foot, 0], points[foot, 1])
-            rise, gap = points[foot, 2] - floor, distance - seen_at
-            may_be_floor = abs(rise) <= STEP / 2 + _SLOPE * gap
+            foot = unsigned(lowest[place])
+            rise, distance = points[foot, 2] - floor, distances[foot]
+            may_be_floor = abs(rise) <= STEP / 2 + _SLOPE * (distance - seen_at)
             if rise < 0 and not may_be_floor:
                 drops[sector] = min(drops[sector], distance)
             if may_be_floor and not tall[place] and abs(rise) <= _SLOPE * _BRIDGE:
                 floor, seen_at, is_sure[place] = points[foot, 2], distance, abs(rise) < STEP / 2
                 limits[sector] = foot if distance < drops[sector] else limits[sector]
-            ground[place], base[place] = floor, points[foot, 2] if may_be_floor else floor
-    kinds, heights = np.zeros(len(points), np.uint8), np.zeros(len(points), np.float32)
-    for at in range(len(points)):
-        place = bins[at]
-        if place < 0:
-            continue
-        foot, sector = lowest[place], place // rings
-        aside = _length(points[at, 0] - points[foot, 0], points[at, 1] - points[foot, 1])
+            ground[place], lift[place] = floor, 0.0 if may_be_floor else rise
+    obstacles, bare = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
+    sectors, heights = np.empty(len(rows), np.uint32), np.empty(len(points), np.float32)
+    hits = passes = 0
+    for index in range(len(rows)):
+        at, place = rows[index], unsigned(bins[index])
         heights[at] = height = points[at, 2] - ground[place]
-        if points[at, 2] - base[place] > STEP + _SLOPE * aside and height < robot_height:
-            kinds[at] = OBSTACLE
-            distance = _length(points[at, 0], points[at, 1])
-            spread = min(
-                int(voxel / 2 / (distance + 1e-6) * SECTORS / math.tau + 0.5), SECTORS // 8
-            )
-            for beside in range(sector - spread, sector + spread + 1):
-                if distance < drops[beside % SECTORS]:
-                    limits[beside % SECTORS], drops[beside % SECTORS] = at, distance
-        elif is_sure[place] and height < STEP / 2:
-            kinds[at] = FLOOR
-    return kinds, heights, limits
+        is_obstacle = (rises[index] + lift[place] > STEP) & (height < robot_height)
+        obstacles[unsigned(hits)], sectors[unsigned(hits)], bare[unsigned(passes)] = at, place, at
+        hits += is_obstacle
+        passes += ~is_obstacle & is_sure[place] & (height < STEP / 2)
+    for index in range(hits):
+        at, sector = obstacles[index], np.int64(sectors[index] // unsigned(rings))
+        distance = distances[at]
+        spread = min(int(voxel / 2 * SECTORS / math.tau / (distance + 1e-6) + 0.5), SECTORS // 8)
+        for turned in range(sector - spread, sector + spread + 1):
+            beside = turned - SECTORS if turned >= SECTORS else turned
+            if distance < drops[beside]:
+                limits[beside], drops[beside] = at, distance
+    return (obstacles[:hits], bare[:passes], heights), limits
