@@ -32,6 +32,7 @@ setup(
         "coverage>=7.6.1",  # not used, but numba cannot be imported beside an older one
         "dask>=2024.1.1",
         "laspy[lazrs]>=2.5.1",
+        "llvmlite>=0.42",
         "lz4>=4.0.2",
         "mcap>=1.1.0",
         "numba>=0.59",

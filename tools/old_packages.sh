@@ -41,7 +41,7 @@ bag=test/released/bag
 mbga map "$bag" -o "$work/newest" --topic /front --topic /rear
 
 echo "Lowering each dependency to its bound"
-[ "${1:-}" = --numba ] || bounds=$(grep -v '^numba' <<< "$bounds")
+[ "${1:-}" = --numba ] || bounds=$(grep -Ev '^(numba|llvmlite)' <<< "$bounds")
 mapfile -t oldest <<< "${bounds//>=/==}"
 pip install --quiet --no-compile "${oldest[@]}" pytest pypcd4 hypothesis
 mbga demo -o "$work/oldest"

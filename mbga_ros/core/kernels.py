@@ -16,6 +16,8 @@ from typing import Any, Generic, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from threadpoolctl import threadpool_limits
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -49,12 +51,33 @@ def _compile(function: Function, **options: Any) -> Function:
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
     try:
-        decorate = numba.njit(
-            cache=bool(folder), fastmath=_FAST_MATH, error_model="numpy", **options
-        )
-        return cast(Function, decorate(function))
+        dispatcher: Any = numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+        if folder:
+            dispatcher.enable_caching()
+            if type(getattr(dispatcher, "_cache", None)) is FunctionCache:
+                dispatcher._cache.__class__ = _QuickCache
+        return cast(Function, dispatcher)
     finally:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+class _Loader:
+    """numba's context, for loading alone. Its own refresh imports all that it could compile, which
+    takes a third of a second; a kernel that is loaded needs only the memory manager."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def refresh(self) -> None:
+        rtsys.initialize(self._context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+
+class _QuickCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        return super().load_overload(sig, _Loader(target_context))
 
 
 @cache

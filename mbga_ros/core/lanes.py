@@ -8,7 +8,7 @@ Lanes have +, - and *, with each other or after a number, and [k].
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -49,11 +49,16 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any, to: Any) -> An
     return builder.bitcast(builder.gep(array.data, [builder.add(row, column)]), to.as_pointer())
 
 
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """It is called without its first argument."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
 def _is_plain(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-@intrinsic
+@_intrinsic
 def lanes(typing: Any, values: Any) -> Any:
     """From a tuple of floats of one type."""
     kind = _LanesType(values.dtype, values.count)
@@ -64,7 +69,7 @@ def lanes(typing: Any, values: Any) -> Any:
     return kind(values), build
 
 
-@intrinsic(prefer_literal=True)
+@_intrinsic
 def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
     """array[row, column : column + count], for a constant count."""
     if not (_is_plain(array) and isinstance(count, types.IntegerLiteral)):
@@ -78,7 +83,7 @@ def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
     return kind(array, row, column, count), build
 
 
-@intrinsic
+@_intrinsic
 def store(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     """array[row, column : column + len(values)] = values."""
     if not (_is_plain(array) and array.mutable and array.dtype == values.dtype):
@@ -91,7 +96,7 @@ def store(typing: Any, array: Any, row: Any, column: Any, values: Any) -> Any:
     return types.void(array, row, column, values), build
 
 
-@intrinsic
+@_intrinsic
 def prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """Begin to bring array[row, column] into the cache. Any index is harmless."""
     if not _is_plain(array):

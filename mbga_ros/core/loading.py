@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_RARELY = 100_000  # new objects between two collections; Python's own is 700
+_RARELY = 1_000_000  # new objects between two collections; Python's own is 700
 
 
 @contextmanager

@@ -144,7 +144,7 @@ def numbered(slots: np.ndarray, keys: np.ndarray, size: int, key: int) -> tuple[
     `keys` must have a row to spare.
     """
     slot = slot_of(slots, keys, key)
-    is_new = np.int64(slots[slot]) >> 63  # -1 or 0
+    is_new = int(np.int64(slots[slot]) >> 63)  # -1 or 0
     number = slots[slot] + (size + 1 & is_new)
     slots[slot], keys[np.uint64(size)] = number, key
     return number, size - is_new

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbga_ros.core.cells import spread_rows
+from mbga_ros.core.kernels import side_by_side
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.global_map import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
@@ -104,7 +105,8 @@ class Snapshot:
             return replace(self, _sought=None).result()
         trajectory = self.trajectory()
         troubles = troubles_of(trajectory)
-        grid, grid_warnings = self.final_grid()
+        # Not the cloud as well, which has threads of its own and takes as much memory as the grid.
+        (grid, grid_warnings), verdict = side_by_side(self.final_grid, self.verdict)
         of_imu = self._imu.warnings if self._imu else []
         cloud, run, saved = self.cloud(), self._global_map, None
         if len(cloud.points) and len(trajectory.stamps):
@@ -120,7 +122,7 @@ class Snapshot:
             self._global_map.refined,
             troubles + self._warnings + self._global_map.warnings + grid_warnings + of_imu,
             grid,
-            self.verdict(),
+            verdict,
             self._imu,
             self._localization,
             saved,

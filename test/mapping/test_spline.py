@@ -6,10 +6,14 @@ from mbga_ros.core.poses import moved, transformed, twist_between
 from mbga_ros.mapping.estimator.spline import (
     Spline,
     about_pivot,
+    beams,
     carried,
+    change_between,
     coasted,
+    drift,
     pose_at,
     pose_jacobian,
+    rates_at,
     shift_knots,
     sweep_of,
 )
@@ -52,6 +56,28 @@ def test_a_sweep_carries_each_point_by_the_pose_at_its_time(seed):
     mount = moved(np.eye(4), random.normal(size=6), np.zeros(3))
     pairs = zip(points, times, strict=True)
     exact = [transformed(pose_at(spline, 0.25 + t) @ mount, point) for point, t in pairs]
+    sweep = sweep_of(spline, 0.15, 0.25, mount)
+    assert np.allclose(carried(sweep, points, times, 0.25), exact, atol=1e-3)
+    ends, starts = beams(sweep, points, times, 0.25)
+    assert np.allclose(ends, exact, atol=1e-3)
     assert np.allclose(
-        carried(sweep_of(spline, 0.15, 0.25, mount), points, times, 0.25), exact, atol=1e-3
+        starts, [(pose_at(spline, 0.25 + t) @ mount)[:3, 3] for t in times], atol=1e-3
     )
+
+
+@given(seeds, moments)
+def test_the_rates_are_those_at_which_the_pose_changes(seed, time):
+    spline, exact = arc(seed)
+    slope = twist_between(exact(time), exact(time + 1e-6)) / 1e-6
+    assert np.allclose(rates_at(spline, time), slope, atol=0.01)
+
+
+@given(seeds)
+def test_the_quick_drift_of_a_sweep_is_its_change(seed):
+    (spline, _), random = arc(seed), np.random.default_rng(seed)
+    mount = moved(np.eye(4), random.normal(size=6), np.zeros(3))
+    before = sweep_of(spline, 0.15, 0.25, mount)
+    assert drift(spline, mount, before, 20.0) < 1e-9
+    shift_knots(spline, 1e-3 * random.normal(size=48))
+    _, change = change_between(before, sweep_of(spline, 0.15, 0.25, mount), 20.0)
+    assert 0.9 * change <= drift(spline, mount, before, 20.0) <= 1.001 * change

@@ -6,9 +6,10 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -97,10 +98,6 @@ def save_run(
     parameters = _in_effect(parameters, result)
     report = run_report(result, parameters, facts)
 
-    def write_the_maps() -> None:
-        if parameters.mode != LOCALIZATION:
-            write_maps(stage, result.saved_map, result.cloud, result.grid, parameters)
-
     def write_the_rest() -> None:
         write_atomically(
             stage / "trajectory.tum", tum_text(result.trajectory.stamps, result.trajectory.poses)
@@ -112,7 +109,11 @@ def save_run(
         write_atomically(stage / "report.html", map_page(result, report))
 
     with saving(path, report, parameters, started) as stage:
-        side_by_side(write_the_maps, write_the_rest)
+        if parameters.mode == LOCALIZATION:
+            write_the_rest()
+        else:
+            maps = result.saved_map, result.cloud, result.grid
+            write_maps(stage, *maps, parameters, meanwhile=write_the_rest)
     return report
 
 
@@ -150,15 +151,22 @@ def last_pose(folder: str) -> tuple[float, float, float] | None:
 
 
 def write_maps(
-    folder: Path, saved: SavedMap | None, cloud: Cloud, grid: Grid | None, parameters: Parameters
+    folder: Path,
+    saved: SavedMap | None,
+    cloud: Cloud,
+    grid: Grid | None,
+    parameters: Parameters,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> None:
     """The map, in each of its forms."""
-    if saved is not None:
-        write_map(folder / NAME, saved)
-    for suffix in {"pcd", parameters.map_format}:
-        write_points(folder / f"map.{suffix}", cloud)
+    jobs = [partial(write_map, folder / NAME, saved)] if saved is not None else []
+    others = [
+        partial(write_points, folder / f"map.{suffix}", cloud)
+        for suffix in {"pcd", parameters.map_format}
+    ]
     if grid is not None:
-        write_grid(folder, grid)
+        others.append(partial(write_grid, folder, grid))
+    side_by_side(*jobs, meanwhile, *others)
 
 
 def _replaced(parameters: Parameters) -> list[str]:

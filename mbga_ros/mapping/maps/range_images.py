@@ -271,7 +271,7 @@ def jury_votes(stack: Stack, jury: np.ndarray, xyz: np.ndarray, shapes: bool) ->
             counts[at, MET] += is_in & ~is_unclear & (beyond > -margin)
             unclear[unsigned(left)] = at
             left += is_unclear
-        voxel = stack.voxel * per_unit
+        voxel = float(stack.voxel * per_unit)
         _look_closer(ranges, beams, voxel, unclear[:left], rows, columns, distances, shapes, counts)
     return counts
 

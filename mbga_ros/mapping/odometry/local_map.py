@@ -185,7 +185,7 @@ def _share_out(
     for row in range(len(cells)):
         ahead = unsigned(min(row + AHEAD, len(cells) - 1))
         prefetch(knot_shares, cells[ahead], columns[ahead])
-        cell, column = cells[row], np.int64(columns[row])
+        cell, column = cells[row], int(np.int64(columns[row]))
         for part in (0, 2):
             more = sign * load(shares, row, part, 2)
             store(knot_shares, cell, column, load(knot_shares, cell, column, 2) + more)

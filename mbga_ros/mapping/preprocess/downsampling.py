@@ -193,7 +193,7 @@ def _voxel_keys(
     if last > first:
         per_slice = np.float32((_TIME_SLICES - 0.01) / (last - first))
         for index in range(len(times)):
-            level = cell_key(np.int32((times[index] - first) * per_slice), 0, 0, 0)
+            level = cell_key(floored((times[index] - first) * per_slice), 0, 0, 0)
             keys[index] = keys[index] | level if keys[index] >= 0 else -1
     return keys
 

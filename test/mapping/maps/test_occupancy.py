@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 
 from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.mapping.global_map import GlobalMap
@@ -73,6 +76,18 @@ def test_a_room_is_free_within_its_walls_and_unknown_beyond():
     assert (grid.cells == 0).sum() == pytest.approx(160 * 120, rel=0.01)
     assert (grid.cells == 100).sum() == pytest.approx(2 * (160 + 120), rel=0.02)
     assert np.divide(grid.origin, 0.05) % 256 == pytest.approx(0) and grid.cells.dtype == np.int8
+
+
+@given(st.integers(0, 1000), st.floats(0.01, 1.0))
+def test_a_wedge_fills_the_cells_whose_centres_it_holds(seed, width):
+    random = np.random.default_rng(seed)
+    angles = random.uniform(0, 7) + np.array([0, 0, width, width])
+    radii = np.array([0, 1, 1, 0]) * random.uniform(2, 18)
+    corners = random.uniform(19, 21, 2) + radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    counts = np.zeros((40, 40, 4), np.uint8)
+    open_patch._fill(counts, corners, np.empty((40, 2)))
+    centres = np.dstack(np.meshgrid(np.arange(40), np.arange(40))) + 0.5
+    assert np.array_equal(counts.any(axis=2), Delaunay(corners[:3]).find_simplex(centres) >= 0)
 
 
 def test_there_is_no_grid_without_scans_or_without_a_resolution():

@@ -137,7 +137,7 @@ class _Bins(NamedTuple):
 
 
 @inline
-def _sector(x: float, y: float) -> int:
+def _sector(x: float, y: float) -> np.int32:
     """By a cubic for the arc tangent, which is good to a tenth of a degree. All in float32."""
     f, across, along = np.float32, abs(x), abs(y)
     ratio = min(across, along) / (max(across, along) + f(1e-9))
@@ -219,7 +219,7 @@ def classified(
         hits += is_obstacle
         passes += ~is_obstacle & is_sure[place] & (height < STEP / 2)
     for index in range(hits):
-        at, sector = obstacles[index], np.int64(sectors[index] // unsigned(rings))
+        at, sector = obstacles[index], int(np.int64(sectors[index] // unsigned(rings)))
         distance = distances[at]
         spread = min(int(voxel / 2 * SECTORS / math.tau / (distance + 1e-6) + 0.5), SECTORS // 8)
         for turned in range(sector - spread, sector + spread + 1):

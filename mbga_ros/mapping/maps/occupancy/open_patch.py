@@ -60,17 +60,16 @@ class OpenPatch:
 
         After a cell's first hit, others count only once it is `lasting` seconds old.
         """
-        if (most := self._size + len(kinds[0])) > len(self._returns):
+        obstacles, bare, heights = kinds
+        if (most := self._size + len(obstacles)) > len(self._returns):
             returns, self._returns = self._returns, np.empty((2 * most, _WIDTH), np.float32)
             self._returns[: self._size] = returns[: self._size]
         self._turn, self._up = self._turn % 255 + 1, up
         if not self._size:
             self._since = stamp
-        self._size = _count(
-            *(self._counts, self._touched, self._turn, self._numbers, self._returns, self._size),
-            *(points, self._local(pose), *kinds, up.copy(), self._cell),
-            *(stamp - self._since, lasting),
-        )
+        state = self._counts, self._touched, self._turn, self._numbers, self._returns, self._size
+        scan = points, self._local(pose), obstacles, bare, heights, up.copy()
+        self._size = _count(*state, *scan, self._cell, stamp - self._since, lasting)
 
     def trace(
         self, pose: np.ndarray, starts: np.ndarray, ends: np.ndarray, reach: float, clears: bool

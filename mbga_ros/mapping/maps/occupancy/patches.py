@@ -9,6 +9,7 @@ import zstandard
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import inverse, transformed
+from mbga_ros.core.tree import unsigned
 
 # The layers of a patch's counts. A cell counts once a scan, as a hit or else as a pass.
 HITS, PASSES, MARK = 0, 1, 2
@@ -71,20 +72,20 @@ def accumulate(
     counts: np.ndarray, mapping: np.ndarray, sums: np.ndarray, window: np.ndarray
 ) -> None:
     """Add to each cell of `sums` within `window`, (2, 2) x y, the counts that `mapping` finds."""
-    for row in range(window[0, 1], window[1, 1]):
-        for column in range(window[0, 0], window[1, 0]):
-            x = mapping[0, 0] * column + mapping[0, 1] * row + mapping[0, 2]
-            y = mapping[1, 0] * column + mapping[1, 1] * row + mapping[1, 2]
-            if 0 <= x < counts.shape[2] and 0 <= y < counts.shape[1]:
-                i, j = int(y), int(x)
-                hits, passes, mark = counts[HITS, i, j], counts[PASSES, i, j], counts[MARK, i, j]
-                if hits | passes | mark:
-                    all_hits = np.int64(hits) + np.int64(sums[HITS, row, column])
-                    all_passes = np.int64(passes) + np.int64(sums[PASSES, row, column])
-                    halved = int(max(all_hits, all_passes) >= FULL)
-                    sums[HITS, row, column] = all_hits >> halved
-                    sums[PASSES, row, column] = all_passes >> halved
-                    sums[MARK, row, column] |= mark
+    rows, columns = counts.shape[1:]
+    dx, dy = mapping[0, 0], mapping[1, 0]
+    for row in range(unsigned(window[0, 1]), unsigned(window[1, 1])):
+        x0, y0 = mapping[0, 1] * row + mapping[0, 2], mapping[1, 1] * row + mapping[1, 2]
+        all_hits, all_passes, marks = sums[HITS, row], sums[PASSES, row], sums[MARK, row]
+        for column in range(unsigned(window[0, 0]), unsigned(window[1, 0])):
+            x, y = x0 + dx * column, y0 + dy * column
+            if 0 <= x < columns and 0 <= y < rows:
+                i, j = unsigned(y), unsigned(x)
+                hits = np.int64(counts[HITS, i, j]) + np.int64(all_hits[column])
+                passes = np.int64(counts[PASSES, i, j]) + np.int64(all_passes[column])
+                halved = np.int64(max(hits, passes) >= FULL)
+                all_hits[column], all_passes[column] = hits >> halved, passes >> halved
+                marks[column] |= counts[MARK, i, j]
 
 
 def overlay(sums: np.ndarray, later: np.ndarray) -> None:
