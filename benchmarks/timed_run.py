@@ -8,11 +8,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from own_process import peak_megabytes
-from peers import THREADS, PeerRun, Setting, run_peer
+
+if TYPE_CHECKING:
+    from peers import PeerRun, Setting
 
 STAGES = "opening", "mapping", "finishing", "saving"
 
@@ -31,9 +32,14 @@ def apart(measure: Callable[..., Any], *arguments: object) -> Any:
 
 def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figures:
     """The whole of `mbga map`, from opening the bag to the last file, but not its start-up."""
-    from mbga_ros.cli.main import main
-    from mbga_ros.mapping.maps import assembly
-    from mbga_ros.mapping.warm_up import warm_up
+    from mbga_ros.core.loading import loading
+
+    with loading():  # as the command does, before numpy is imported
+        import numpy as np
+
+        from mbga_ros.cli.main import main
+        from mbga_ros.mapping.maps import assembly
+        from mbga_ros.mapping.warm_up import warm_up
 
     warm_up(with_imu=True, everything=True)
     if not cleans:  # no parameter turns that off
@@ -61,8 +67,11 @@ def time_mbga(folder: Path, assignments: tuple[str, ...], cleans: bool) -> Figur
     }
 
 
-def time_peer(folder: Path, setting: Setting) -> tuple[Figures, PeerRun]:
+def time_peer(folder: Path, setting: "Setting") -> "tuple[Figures, PeerRun]":
     """Registration alone: each scan is decoded and in memory before the clock starts."""
+    import numpy as np
+    from peers import THREADS, run_peer
+
     scans = (pickle.loads(path.read_bytes()) for path in sorted((folder / "scans").iterdir()))
     run = run_peer(setting, scans, THREADS)
     median, p99 = np.percentile(run.seconds, [50, 99])

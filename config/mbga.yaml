@@ -34,8 +34,9 @@
     window_size: 4
     # The resolution. 0: derived from the data, and logged.
     voxel_size: 0.0
-    # Points nearer to their sensor, or farther from it, are dropped. 0: derived from the data.
+    # Points nearer to their sensor are dropped. 0: derived from the data.
     min_range: 0.0
+    # So are those farther from it. 0: 1,000 m.
     max_range: 0.0
     # When each point was measured: "given", "reversed", from its "bearing", or "none" (all at the
     # stamp). "auto": whichever fits the scans.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mbga_ros.errors import ScanError
-from mbga_ros.mapping.preprocess.frames import FrameResolver
+from mbga_ros.mapping.preprocess.tf.frames import FrameResolver
 from mbga_ros.mapping.records import ImuSample
 
 _FRAME_AT = 16  # after the encapsulation, the stamp and the frame's length

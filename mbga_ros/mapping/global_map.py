@@ -177,7 +177,7 @@ def _has_succeeded(job: _Job) -> bool:
 def warm_up() -> None:
     """Compile or load every kernel that a global map uses, on two looks at the corner of a room."""
     wall = np.mgrid[:24, :24, :1].reshape(3, -1).T + 0.5
-    corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype(np.float32)
+    corner = np.vstack([np.roll(wall, axis, axis=1) for axis in range(3)]).astype("f4", "C")
     global_map = GlobalMap(
         1.0, planar=False, loop_closure=True, background=False, grid=GridSettings(0.5, 2.0)
     )

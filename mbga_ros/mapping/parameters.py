@@ -147,7 +147,7 @@ class Parameters:
     )
     max_range: float = _define(
         0.0,
-        "Points farther from their sensor are dropped, in metres. 0: derived from the data.",
+        "Points farther from their sensor are dropped, in metres. 0: 1,000 m.",
         limits=(0.0, 10000.0),
     )
     point_times: str = _define(

@@ -47,7 +47,7 @@ def warm_up(with_imu: bool = False, everything: bool = False, with_map: bool = F
 
 def _warm_up_odometry() -> tuple[list[DownsampledScan], Parameters]:
     """Track a few scans along a tube, which needs wheels, a search and a free direction."""
-    points = np.random.default_rng(0).uniform(-1, 1, (6000, 3))
+    points = np.random.default_rng(0).uniform(-1, 1, (2500, 3))
     points[:, 1:] /= np.abs(points[:, 1:]).max(1, keepdims=True)
     points[:, 0] *= 3
     colour = np.zeros((len(points), 3), np.uint8)

@@ -13,8 +13,8 @@ from mbga_ros.io.outputs.run_files import last_pose
 from mbga_ros.io.outputs.run_report import RunFacts
 from mbga_ros.mapping.maps.saved import SavedMap
 from mbga_ros.mapping.parameters import LOCALIZATION, Parameters
-from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE
-from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.tf.frame_names import USUAL_BASE
+from mbga_ros.mapping.preprocess.tf.frames import FrameResolver, Mount
 from mbga_ros.mapping.records import LOCALIZED, Estimate, ImuSummary, SensorSummary
 from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.inbox import Arrival

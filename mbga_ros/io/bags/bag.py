@@ -27,8 +27,9 @@ TF_TYPE = "tf2_msgs/msg/TFMessage"
 _OLD_TF_TYPE = "tf/msg/tfMessage"  # the same bytes under ROS 1's first name for them
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _READERS = {mcap.MAGIC: mcap.McapFile, ros1.MAGIC: ros1.Ros1File, sqlite.MAGIC: sqlite.SqliteFile}
-# The messages read here are the same in every distribution, so a bag need not define them.
-_TYPES = get_typestore(Stores.ROS2_HUMBLE)
+# The messages read here are the same in every distribution, so a bag need not define them. The
+# oldest loads fastest.
+_TYPES = get_typestore(Stores.ROS2_DASHING)
 
 _log = logging.getLogger(__name__)
 

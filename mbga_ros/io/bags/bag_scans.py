@@ -18,9 +18,9 @@ from mbga_ros.io.imu_messages import ImuMessage, imu_message, imu_samples
 from mbga_ros.io.odometry_messages import odometry_sample
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.frames import FrameResolver, Mount
-from mbga_ros.mapping.preprocess.odometry_topic import OdometryTopic
-from mbga_ros.mapping.preprocess.transforms import TransformBuffer
+from mbga_ros.mapping.preprocess.tf.frames import FrameResolver, Mount
+from mbga_ros.mapping.preprocess.tf.odometry_topic import OdometryTopic
+from mbga_ros.mapping.preprocess.tf.transforms import TransformBuffer
 from mbga_ros.mapping.records import ImuSample, Scan
 
 # A scan is held back while the bag is read on, in nanoseconds on the recorder's clock:

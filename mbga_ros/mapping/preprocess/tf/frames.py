@@ -10,10 +10,10 @@ import numpy as np
 
 from mbga_ros.errors import ScanError
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.frame_names import USUAL_BASE, lineage, robot_base
-from mbga_ros.mapping.preprocess.odometry_topic import OdometryTopic
-from mbga_ros.mapping.preprocess.transforms import LONGEST_GAP, Transform, TransformSource
-from mbga_ros.mapping.preprocess.wheel_input import WheelInput
+from mbga_ros.mapping.preprocess.tf.frame_names import USUAL_BASE, lineage, robot_base
+from mbga_ros.mapping.preprocess.tf.odometry_topic import OdometryTopic
+from mbga_ros.mapping.preprocess.tf.transforms import LONGEST_GAP, Transform, TransformSource
+from mbga_ros.mapping.preprocess.tf.wheel_input import WheelInput
 from mbga_ros.mapping.records import Scan
 
 _STOPPED_AFTER = 1.0  # seconds behind a scan, after which a transform is not waited for

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.mapping.preprocess.transforms import (
+from mbga_ros.mapping.preprocess.tf.transforms import (
     LONGEST_GAP,
     Transform,
     TransformBuffer,

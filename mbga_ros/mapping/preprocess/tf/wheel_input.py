@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mbga_ros.mapping.parameters import Parameters
-from mbga_ros.mapping.preprocess.frame_names import USUAL_ODOM, lineage, wheel_link
-from mbga_ros.mapping.preprocess.odometry_topic import OdometryTopic
-from mbga_ros.mapping.preprocess.transforms import LONGEST_GAP, Transform, TransformSource, arc
+from mbga_ros.mapping.preprocess.tf.frame_names import USUAL_ODOM, lineage, wheel_link
+from mbga_ros.mapping.preprocess.tf.odometry_topic import OdometryTopic
+from mbga_ros.mapping.preprocess.tf.transforms import LONGEST_GAP, Transform, TransformSource, arc
 
 _REACH = 0.15  # seconds that wheel odometry is carried on past its newest sample
 
