@@ -4,7 +4,7 @@
 
 `start` times `mbga map` from its launch until the first scan is mapped, with the kernels in the
 cache, in turn with another checkout's. `memory` is how much higher the peak of a 32-ring drive is
-for each further kilometre of new streets, finishing included. The exit status is 1 if a bar is
+for each further kilometre of new streets, saving included. The exit status is 1 if a bar is
 missed.
 """
 

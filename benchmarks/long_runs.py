@@ -5,6 +5,7 @@ python benchmarks/long_runs.py [accuracy] [buildings] [growth] [--length METRES]
 
 import argparse
 import os
+import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -18,7 +19,10 @@ from printing import heading, length, machine, met, row
 from recordings import Missing, Recording
 
 from mbga_ros.errors import ScanError
+from mbga_ros.io.outputs.run_files import save_run
+from mbga_ros.io.outputs.run_report import RunFacts
 from mbga_ros.mapping.mapper import Mapper
+from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.mapping.records import MapResult, Scan
 from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.simulation import metrics, scenarios
@@ -119,10 +123,12 @@ def compare(name: str, errors: tuple[float, float, float], without: Timed, close
 
 
 def drive(laps: int, metres: float) -> tuple[float, float, float]:
-    """Seconds, peak megabytes and ATE of laps round a block. Call it in a process of its own."""
+    """Seconds, peak megabytes with saving, and ATE of laps round a block. For a fresh process."""
     warm_up(everything=True)
     run = scenarios.outdoor_loop(laps, metres)
     result, seconds = mapped(run.scans(), loop_closure=True)
+    with tempfile.TemporaryDirectory() as folder:
+        save_run(Path(folder), result, Parameters(), RunFacts("a drive", "base_link"))
     path = result.trajectory
     return seconds, peak_megabytes(), metrics.ate(path.poses, run.truth(path.stamps))
 

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import tempfile
+import weakref
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -181,7 +182,8 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
         while (index := next(tickets)) < jobs:
             results[index] = job(index)
 
-    helpers = [_crew.pool.submit(work) for _ in range(min(_crew.size, jobs) - 1)]
+    # By a weak reference: a cancelled call stays in a busy pool's queue, and would hold the arrays.
+    helpers = [_crew.pool.submit(weakref.proxy(work)) for _ in range(min(_crew.size, jobs) - 1)]
     try:
         work()
     finally:

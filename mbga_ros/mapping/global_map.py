@@ -128,7 +128,7 @@ class GlobalMap:
 
     def refine(self) -> None:
         """Close the last loops, then align all submaps together. If it raises, nothing is lost."""
-        if not isinstance(self._back_end, LoopCloser):
+        if self._refined or not isinstance(self._back_end, LoopCloser):
             return
         if self._open:
             self._finish_submap()
@@ -148,6 +148,8 @@ class GlobalMap:
     def close(self) -> None:
         """Stop the worker. Snapshots still hold every scan."""
         self._worker.shutdown(cancel_futures=True)
+        if self._refined and isinstance(self._back_end, LoopCloser):
+            self._back_end.shapes = {}  # room for the result
 
     def _finish_submap(self) -> None:
         steps = self._log.steps

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbga_ros.core.cells import spread_rows
-from mbga_ros.core.kernels import side_by_side
+from mbga_ros.core.memory import give_back
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.global_map import GlobalMapSnapshot
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
@@ -105,8 +105,10 @@ class Snapshot:
             return replace(self, _sought=None).result()
         trajectory = self.trajectory()
         troubles = troubles_of(trajectory)
-        # Not the cloud as well, which has threads of its own and takes as much memory as the grid.
-        (grid, grid_warnings), verdict = side_by_side(self.final_grid, self.verdict)
+        verdict = self.verdict()
+        give_back()
+        grid, grid_warnings = self.final_grid()
+        give_back()
         of_imu = self._imu.warnings if self._imu else []
         cloud, run, saved = self.cloud(), self._global_map, None
         if len(cloud.points) and len(trajectory.stamps):

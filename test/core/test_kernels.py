@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 from contextlib import closing
 
 import pytest
@@ -60,6 +61,22 @@ def test_jobs_run_on_as_many_threads_as_were_asked_for(threads):
     indices, workers = zip(*in_parallel(job, 2 * threads), strict=True)
     assert indices == tuple(range(2 * threads))
     assert len(set(workers)) == threads
+
+
+def test_a_call_from_within_a_job_keeps_nothing_alive_while_the_pool_is_busy(threads):
+    everyone = threading.Barrier(threads, timeout=30)
+
+    def job(_):
+        everyone.wait()
+        data = set()
+        in_parallel(lambda index, held=data: held, 4)
+        watched = weakref.ref(data)
+        del data
+        is_freed = watched() is None
+        everyone.wait()
+        return is_freed
+
+    assert all(in_parallel(job, threads))
 
 
 def test_a_failing_job_reaches_the_caller(threads):

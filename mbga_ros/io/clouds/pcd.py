@@ -17,9 +17,9 @@ from mbga_ros.io.clouds.point_fields import (
     Fields,
     cut_short,
     fields_from_cloud,
-    interleave,
     text_rows,
     whole_number,
+    write_records,
 )
 from mbga_ros.io.text import decode_text
 from mbga_ros.mapping.records import Cloud
@@ -158,5 +158,4 @@ def write_pcd(file: BinaryIO, cloud: Cloud) -> None:
         f"POINTS {len(cloud.points)}",
         "DATA binary\n",
     ]
-    file.write("\n".join(header).encode())
-    file.write(interleave(fields).data)
+    write_records(file, header, fields)

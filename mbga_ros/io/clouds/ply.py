@@ -10,9 +10,9 @@ from mbga_ros.io.clouds.point_fields import (
     Fields,
     cut_short,
     fields_from_cloud,
-    interleave,
     text_rows,
     whole_number,
+    write_records,
 )
 from mbga_ros.io.text import decode_text
 from mbga_ros.mapping.records import Cloud
@@ -162,5 +162,4 @@ def write_ply(file: BinaryIO, cloud: Cloud) -> None:
         *(f"property {_NAMES[column.dtype.str[1:]][0]} {name}" for name, column in fields.items()),
         "end_header\n",
     ]
-    file.write("\n".join(header).encode())
-    file.write(interleave(fields).data)
+    write_records(file, header, fields)

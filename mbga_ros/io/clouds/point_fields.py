@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from typing import BinaryIO
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mbga_ros.mapping.records import Cloud
 
 Fields = dict[str, np.ndarray]
 
+_RECORDS = 1 << 18  # written at a time
 _AXIS = re.compile(r"(?:(?:p|pos|position|point|coord)[ _.]?)?([xyz])(?:[ _-](?:[cm]?m|coord\w*))?")
 _ALIASES = {
     "x": ("easting", "east", "points:0"),
@@ -150,9 +152,12 @@ def _needs_float64(points: np.ndarray) -> bool:
     return bool(reach > min(_FAR_IN_WIDTHS * (high - low).max(), _FAR))
 
 
-def interleave(fields: Fields) -> np.ndarray:
-    """The columns as packed records."""
-    rows = np.empty(len(fields["x"]), [(name, column.dtype) for name, column in fields.items()])
-    for name, column in fields.items():
-        rows[name] = column
-    return rows
+def write_records(file: BinaryIO, header: list[str], fields: Fields) -> None:
+    """The lines of a header, and then the columns as packed records."""
+    file.write("\n".join(header).encode())
+    kind, count = [(name, column.dtype) for name, column in fields.items()], len(fields["x"])
+    for first in range(0, count, _RECORDS):
+        rows = np.empty(min(_RECORDS, count - first), kind)
+        for name, column in fields.items():
+            rows[name] = column[first : first + _RECORDS]
+        file.write(rows.data)

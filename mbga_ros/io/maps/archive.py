@@ -8,10 +8,10 @@ import json
 import math
 import warnings
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,11 +31,23 @@ def damaged(why: str) -> MbgaError:
     return MbgaError(f"it is cut short or damaged ({why}). {_CURE}")
 
 
+class Pieces(NamedTuple):
+    """An array that is written piece by piece, so that a large map is never held twice."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterable[np.ndarray]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Pieces":
+        return cls(array.dtype, array.shape, [array])
+
+
 def write_archive(
-    path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray], raw: Collection[str]
+    path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, Pieces], raw: Collection[str]
 ) -> None:
     """Whole or not at all. The arrays named in `raw` would not shrink, and are not deflated."""
-    if sum(each.nbytes for each in arrays.values()) > MAX_BYTES:
+    if sum(math.prod(shape) * dtype.itemsize for dtype, shape, _ in arrays.values()) > MAX_BYTES:
         raise MbgaError(f"the map is over the limit of {MAX_BYTES >> 30} GiB. Raise voxel_size")
     with (
         atomic_file(path) as file,
@@ -43,10 +55,13 @@ def write_archive(
     ):
         with archive.open(_MANIFEST, "w") as member:
             member.write(json.dumps(manifest, indent=2).encode())
-        for name, array in arrays.items():
+        for name, (dtype, shape, pieces) in arrays.items():
             archive.compression = zipfile.ZIP_STORED if name in raw else zipfile.ZIP_DEFLATED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.ascontiguousarray(array), (1, 0), False)
+                header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(member, header)
+                for piece in pieces:
+                    member.write(np.ascontiguousarray(piece, dtype).ravel().view(np.uint8).data)
 
 
 class Archive:

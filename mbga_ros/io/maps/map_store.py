@@ -7,6 +7,7 @@ older release would misread the file.
 import math
 import os
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mbga_ros import __version__
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.maps.archive import MAX_BYTES, Archive, damaged, write_archive
+from mbga_ros.io.maps.archive import MAX_BYTES, Archive, Pieces, damaged, write_archive
 from mbga_ros.io.text import naming
 from mbga_ros.mapping.maps.keyframes import Keyframe
 from mbga_ros.mapping.maps.occupancy.grid import MOST_CELLS
@@ -39,6 +40,7 @@ _FARTHEST = 1e7  # metres
 _LENGTHS = 1e-4, 1e3  # metres: of a voxel, or a cell
 _ROUNDING = 1e-6
 _MOST_RUNS = 1_000_000
+_UNPACKED = 8  # submaps: a map of so few is unpacked once for all its columns
 _RAW = {"cloud/points", "points/xyz", "counts/zstd", "returns/values", "surfels/values"}
 _POSE = (4, 4)
 # For each table, its columns: the type that is written, and the shape of a row.
@@ -105,13 +107,14 @@ def write_map(path: Path, saved: SavedMap) -> None:
     keyframes = [k for each in graph.submaps.contents.values() for k in each.keyframes]
     sensors = sorted({each.sensor for each in keyframes})
     extras = [name for name in ("intensity", "colour") if getattr(cloud, name) is not None]
-    arrays = {f"cloud/{name}": getattr(cloud, name) for name in ("points", *extras)}
+    arrays = {f"cloud/{name}": Pieces.of(getattr(cloud, name)) for name in ("points", *extras)}
     if grid is not None:
-        arrays["grid/cells"] = grid.cells
+        arrays["grid/cells"] = Pieces.of(grid.cells)
     for table, columns in _tables_of(graph, sensors).items():
         for column, (dtype, shape) in _TABLES[table].items():
-            array = np.asarray(columns[column], None if dtype == "i" else dtype)
-            arrays[f"{table}/{column}"] = array if None in shape else array.reshape(-1, *shape)
+            if not isinstance(rows := columns[column], Pieces):
+                rows = Pieces.of(np.asarray(rows, dtype).reshape(-1, *shape))
+            arrays[f"{table}/{column}"] = rows
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -163,8 +166,12 @@ def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]
     sizes = np.zeros(len(submaps.poses), int)
     sizes[[index for index, _ in parts]] = [len(part.stored) for _, part in parts]
 
-    def joined(arrays: Iterator[np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.ravel(each) for each in arrays] or [np.empty(0)])
+    def joined(table: str, **columns: list[np.ndarray]) -> dict[str, Pieces]:
+        kinds = _TABLES[table]
+        return {
+            name: Pieces(np.dtype(kinds[name][0]), (sum(map(len, rows)), *kinds[name][1]), rows)
+            for name, rows in columns.items()
+        }
 
     def common(items: Sequence[tuple[int, Any]], *names: str) -> dict[str, Any]:
         columns = {name: [getattr(each, name) for _, each in items] for name in names}
@@ -191,34 +198,47 @@ def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]
             "images": [len(each.image.ranges) for _, each in keyframes],
             "surfels": [len(each.surfels) for _, each in keyframes],
         },
-        "images": {
-            "ranges": joined(each.image.ranges for _, each in keyframes),
-            "beams": joined(each.image.beams for _, each in keyframes),
-        },
-        "surfels": {"values": joined(each.surfels for _, each in keyframes)},
+        "images": joined(
+            "images",
+            ranges=[each.image.ranges for _, each in keyframes],
+            beams=[each.image.beams for _, each in keyframes],
+        ),
+        "surfels": joined("surfels", values=[each.surfels for _, each in keyframes]),
         "patches": common(patches, "run", "pose", "up", "shape")
         | {
             "counts": [len(each.stored) for _, each in patches],
             "returns": [len(each.returns) for _, each in patches],
             "tracks": [len(each.track) for _, each in patches],
         },
-        "counts": {"zstd": joined(np.frombuffer(each.stored, np.uint8) for _, each in patches)},
-        "returns": {"values": joined(each.returns for _, each in patches)},
-        "tracks": {"xyz": joined(each.track for _, each in patches)},
+        "counts": joined(
+            "counts", zstd=[np.frombuffer(each.stored, np.uint8) for _, each in patches]
+        ),
+        "returns": joined("returns", values=[each.returns for _, each in patches]),
+        "tracks": joined("tracks", xyz=[each.track for _, each in patches]),
     }
 
 
-def _points_of(parts: list[Stored], step: float) -> Table:
+def _points_of(parts: list[Stored], step: float) -> dict[str, Pieces]:
     count, width = sum(map(len, parts)), max(each.shape[1] for each in parts)
     farthest = max(float(np.abs(box_of(each)).max()) for each in parts)
-    xyz = np.empty((count, 3), np.int16 if farthest / step < 2**15 - 1 else np.int32)
-    weight = np.empty(count, np.uint16)
-    attributes, first = np.full((count, width - INTENSITY), np.nan, np.float32), 0
-    for rows in map(unpacked, parts):
-        own = slice(first, first := first + len(rows))
-        xyz[own], weight[own] = np.floor(rows[:, :3] / step), rows[:, WEIGHT].clip(1, 2**16 - 1)
-        attributes[own, : rows.shape[1] - INTENSITY] = rows[:, INTENSITY:]
-    return {"xyz": xyz, "weight": weight, "attributes": attributes}
+    rows_of = lru_cache(_UNPACKED)(lambda index: unpacked(parts[index]))
+
+    def each_part() -> Iterator[np.ndarray]:
+        return map(rows_of, range(len(parts)))
+
+    def attributes(rows: np.ndarray) -> np.ndarray:
+        lacking = (0, 0), (0, width - rows.shape[1])
+        return np.pad(rows[:, INTENSITY:], lacking, constant_values=np.nan)
+
+    whole = np.dtype("i2" if farthest / step < 2**15 - 1 else "i4")
+    weights = (rows[:, WEIGHT].clip(1, 2**16 - 1) for rows in each_part())
+    return {
+        "xyz": Pieces(whole, (count, 3), (np.floor(rows[:, :3] / step) for rows in each_part())),
+        "weight": Pieces(np.dtype("u2"), (count,), weights),
+        "attributes": Pieces(
+            np.dtype("f4"), (count, width - INTENSITY), map(attributes, each_part())
+        ),
+    }
 
 
 def _saved_map(archive: Archive, manifest: dict[str, Any], with_graph: bool) -> SavedMap:

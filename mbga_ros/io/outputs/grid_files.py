@@ -4,18 +4,23 @@ from pathlib import Path
 
 import numpy as np
 
-from mbga_ros.io.atomic import write_atomically
+from mbga_ros.io.atomic import atomic_file, write_atomically
 from mbga_ros.mapping.records import FREE, OCCUPIED, Grid
 
 IMAGE, DESCRIPTION = "map.pgm", "map.yaml"
+_BAND = 256  # rows that are written at a time
 
 
 def write_grid(folder: Path, grid: Grid) -> None:
     """Write both files, with the greys of Nav2's own saver."""
     cells = grid.cells[::-1]  # an image's first row is the greatest y
-    greys = np.full(cells.shape, 205, np.uint8)
-    greys[cells == FREE], greys[cells == OCCUPIED] = 254, 0
-    write_atomically(folder / IMAGE, b"P5\n%d %d\n255\n" % cells.shape[::-1] + greys.tobytes())
+    with atomic_file(folder / IMAGE) as file:
+        file.write(b"P5\n%d %d\n255\n" % cells.shape[::-1])
+        for first in range(0, len(cells), _BAND):
+            band = cells[first : first + _BAND]
+            greys = np.full(band.shape, 205, np.uint8)
+            greys[band == FREE], greys[band == OCCUPIED] = 254, 0
+            file.write(greys.data)
     resolution, x, y = (
         np.format_float_positional(value, 9, trim="0") for value in (grid.resolution, *grid.origin)
     )

@@ -15,7 +15,7 @@ from mbga_ros.mapping.estimator.window import Window, sensor_sweep
 from mbga_ros.mapping.localization.fixed_map import Fit, FixedMap
 from mbga_ros.mapping.localization.views import Look, flattened, look_at
 from mbga_ros.mapping.loops.shapes import LEVELS, is_upright, taken, tree_and_cuts
-from mbga_ros.mapping.maps.lengths import ARM, isotropic
+from mbga_ros.mapping.maps.lengths import ARM, FIX_ERROR, isotropic
 from mbga_ros.mapping.maps.range_images import RangeImages
 from mbga_ros.mapping.maps.submaps import translation
 from mbga_ros.registration.coarse_to_fine import Source, coarse_to_fine
@@ -27,7 +27,6 @@ _BETTER = 0.1  # by which a match from afar must fit better
 _KERNEL_SCALE = 0.1  # of a cell's side
 _DRIFT = 0.01  # of the travel; it is mostly bias, so it adds up as a deviation
 # In voxels:
-_FIX_ERROR = 1.0
 _CREEP = 0.02  # from one match to the next, even at rest
 _MATCH_ERROR = 0.08  # at a full fit: more cells do not average a match's error below it
 _SURPRISE = 4.0  # deviations, beyond which the odometry has slipped
@@ -40,7 +39,7 @@ class MapTracker:
         self.fixed, self.correction = fixed, correction
         if fixed.flat:
             self.correction = flattened(correction @ body) @ inverse(body)
-        self._covariance = isotropic(_FIX_ERROR, fixed.voxel)
+        self._covariance = isotropic(FIX_ERROR, fixed.voxel)
         self._body = body  # T_odom_body at the last scan
         self._adrift = 0.0  # metres since the last match
 

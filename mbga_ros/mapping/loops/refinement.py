@@ -1,5 +1,7 @@
 """The joint refinement: all submaps attract each other at once, in one sparse system."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -7,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from mbga_ros.core.cells import Cells
-from mbga_ros.core.kernels import in_parallel
+from mbga_ros.core.kernels import Result, side_by_side
 from mbga_ros.core.poses import inverse
 from mbga_ros.mapping.loops.closer import LoopCloser, agrees
 from mbga_ros.mapping.loops.pose_graph import PoseGraph
 from mbga_ros.mapping.loops.shapes import KERNEL_SCALE
 from mbga_ros.mapping.loops.verification import judged, shared
 from mbga_ros.mapping.maps.lengths import OVERLAP
-from mbga_ros.registration.terms import Term, plane_term
+from mbga_ros.registration.terms import Pair, Term, joint_term, plane_term
 
 WORSE = (
     "The joint refinement made the map fit worse, so it was discarded. Look for doubled walls in"
@@ -22,6 +24,8 @@ WORSE = (
 )
 _PARTNERS = 4  # the nearest submaps that each is paired with
 _ITERATIONS = 5
+_AT_ONCE = 16  # pairs
+_BOTH_WAYS = (0, 1), (1, 0)
 # Cells share their errors, so their summed stiffness is far too sure. Beside the graph, the
 # average pair counts as good to this many voxels.
 _PAIR_ERROR = 0.1
@@ -49,32 +53,34 @@ def refined(closer: LoopCloser) -> Refinement:
     graph = PoseGraph(closer.submaps.edges, voxel, closer.submaps.verticals)
     if not pairs:
         return Refinement(graph.optimised(start), 0.0, 0.0)
-    # A submap shows other cells to each partner, so it enters once for each, and is summed after.
-    owners = np.array(sorted(pairs)).ravel()
-    both_ways = [(body, body ^ 1) for body in range(len(owners))]
-    trees = [shapes[owner].tree for owner in owners]
 
-    def cells_of(body: int) -> Cells:
-        own, partner = owners[body], owners[body ^ 1]
-        return shared(shapes[partner], shapes[own], inverse(start[partner]) @ start[own])
+    def shown(a: int, b: int) -> list[Cells]:
+        """A submap shows other cells to each partner."""
+        return [
+            shared(shapes[partner], shapes[own], inverse(start[partner]) @ start[own])
+            for own, partner in ((a, b), (b, a))
+        ]
 
-    cells = in_parallel(cells_of, len(owners))
-    to_bodies = sparse.kron(sparse.identity(len(start), format="csr")[owners], np.eye(6), "csr")
+    cells = dict(zip(pairs, _for_each(closer, pairs, shown), strict=True))
     fits = []
 
-    def attraction(poses: np.ndarray) -> Term:
+    def between(poses: np.ndarray, a: int, b: int) -> Term:
+        trees, both = (shapes[a].tree, shapes[b].tree), poses[[a, b]]
         kernel_scale = KERNEL_SCALE * trees[0].leaf
-        term = plane_term(
-            trees, cells, poses[owners], poses[owners, :3, 3], both_ways, kernel_scale
-        )
+        term = plane_term(trees, cells[a, b], both, both[:, :3, 3], _BOTH_WAYS, kernel_scale)
+        return term._replace(change=lambda poses: term.change(poses[[a, b]]))
+
+    def attraction(poses: np.ndarray) -> Term:
+        parts = _for_each(closer, pairs, partial(between, poses))
+        term = joint_term(len(poses), pairs, parts)
         fits.append(-term.misfit)
-        hessian = to_bodies.T @ sparse.csr_matrix(term.hessian) @ to_bodies
-        stiffness = term.hessian.diagonal().reshape(-1, 6)[:, 3 : 3 + trees[0].dims].mean()
+        diagonals = np.reshape([part.hessian.diagonal() for part in parts], (-1, 6))
+        stiffness = diagonals[:, 3 : 5 if shapes[pairs[0][0]].planar else 6].mean()
         trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
         return Term(
-            hessian * trust,
-            to_bodies.T @ term.gradient * trust,
-            lambda poses: term.change(poses[owners]) * trust,
+            sparse.csr_matrix(term.hessian) * trust,
+            term.gradient * trust,
+            lambda poses: term.change(poses) * trust,
         )
 
     poses = graph.optimised(start, attraction, _ITERATIONS)
@@ -82,7 +88,7 @@ def refined(closer: LoopCloser) -> Refinement:
     return Refinement(poses, fits[0], fits[-1])
 
 
-def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
+def _pairs(closer: LoopCloser) -> list[Pair]:
     """Submaps that agree, and hold each other in every direction: noise would slide the others."""
     submaps, shapes = closer.submaps, closer.shapes
     near = sorted(
@@ -93,9 +99,20 @@ def _pairs(closer: LoopCloser) -> set[tuple[int, int]]:
         }
     )
 
-    def holds(index: int) -> bool:
-        old, new = near[index]
+    def holds(old: int, new: int) -> bool:
         match = judged(shapes[old], shapes[new], inverse(submaps.poses[old]) @ submaps.poses[new])
         return agrees(match) and not len(match.free)
 
-    return set(compress(near, in_parallel(holds, len(near))))
+    return list(compress(near, _for_each(closer, near, holds)))
+
+
+def _for_each(
+    closer: LoopCloser, pairs: list[Pair], job: Callable[[int, int], Result]
+) -> list[Result]:
+    """What a job gives for each pair. Only a few pairs' trees are in memory at a time."""
+    results: list[Result] = []
+    for first in range(0, len(pairs), _AT_ONCE):
+        some = pairs[first : first + _AT_ONCE]
+        closer.rest(but={index for pair in some for index in pair})
+        results += side_by_side(*(partial(job, *pair) for pair in some))
+    return results

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.maps.cleaning import has_gone_lately, keeps_pace
 from mbga_ros.mapping.maps.keyframes import Keyframe, images_of
@@ -18,7 +19,7 @@ from mbga_ros.mapping.maps.saved import PATH, MapGraph
 from mbga_ros.mapping.maps.submap_collection import SubmapCollection
 from mbga_ros.mapping.maps.submaps import Contents, OpenSubmap, Submap, translation
 from mbga_ros.mapping.maps.trajectory import STEP, Stretch, step_of
-from mbga_ros.mapping.maps.voxels import cloud_of, fuse, rows_of
+from mbga_ros.mapping.maps.voxels import cloud_of, fuse, fused_slabs, rows_of
 from mbga_ros.mapping.records import Cloud, Grid, PlacedScan, Trajectory
 
 _OVERDRAW = 3  # rows read for each point of a capped cloud, since submaps overlap
@@ -128,14 +129,21 @@ class GlobalMapSnapshot:
     def cloud(self, max_points: int | None = None) -> Cloud:
         """What has stayed, one point a voxel; or an even sample of it, at a cost to match."""
         parts = [(contents.stored, pose) for contents, pose in self.parts]
+        runs = self._images_by_run
+
+        def stayed(rows: np.ndarray) -> np.ndarray:
+            return rows.compress(~has_gone_lately(runs, rows), axis=0)
+
         if max_points:
             stride = 1 + sum(len(rows) for rows, _ in parts) // (_OVERDRAW * max_points)
             parts = [(np.ascontiguousarray(unpacked(rows)[::stride]), pose) for rows, pose in parts]
-        rows = fuse(parts, self.resolution)
-        if max_points and len(rows) > max_points:
-            rows = rows[np.arange(max_points) * len(rows) // max_points]
-        rows = rows.compress(~has_gone_lately(self._images_by_run, rows), axis=0)
-        return cloud_of(rows.compress(~keeps_pace(self.images, rows, self._newest()), axis=0))
+            rows = fuse(parts, self.resolution)
+            slabs = [stayed(rows[spread_rows(len(rows), max_points)])]
+        else:
+            slabs = fused_slabs(parts, self.resolution, stayed)
+        cloud = cloud_of(slabs)
+        escorts = keeps_pace(self.images, cloud.points, self._newest())
+        return cloud.taken(np.flatnonzero(~escorts)) if escorts.any() else cloud
 
     def _newest(self) -> np.ndarray:
         """The last keyframes of the sensor that took the very last, in order."""

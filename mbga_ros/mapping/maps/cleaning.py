@@ -63,8 +63,10 @@ def keeps_pace(images: RangeImages, points: np.ndarray, newest: np.ndarray) -> n
     if len(newest) < 2 * _ESCORTS:
         return result
     last = images.among(newest[-1:])
-    away = points[:, :3] - last.viewpoints[0].astype(np.float32)
-    near = np.flatnonzero(np.einsum("ij,ij->i", away, away) < (SUBMAP * images.voxel) ** 2)
+    sensor, reach = last.viewpoints[0].astype(np.float32), SUBMAP * images.voxel
+    near = np.flatnonzero((points[:, 0] > sensor[0] - reach) & (points[:, 0] < sensor[0] + reach))
+    away = points[near, :3] - sensor
+    near = near[np.einsum("ij,ij->i", away, away) < reach**2]
     beside = transformed(last.poses[0], points[near, :3]).astype(np.float32)
     earlier = newest[np.arange(_ESCORTS) * len(newest) // (2 * _ESCORTS)]
     if _was_escort(images, beside[::_SAMPLE], earlier).sum() > _COMPANY:  # mostly there is none

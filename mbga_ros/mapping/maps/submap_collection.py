@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.core.poses import inverse
-from mbga_ros.mapping.maps.lengths import SUBMAP, isotropic
+from mbga_ros.mapping.maps.lengths import FIX_ERROR, SUBMAP, isotropic
 from mbga_ros.mapping.maps.submaps import Contents, Submap, translation
 from mbga_ros.mapping.maps.trajectory import Stretch
 from mbga_ros.mapping.records import Vertical
 
 _CROWD_RADIUS = 0.7 * SUBMAP  # a second lap is always nearer than this to an anchor of the first
 RECENT = 3  # submaps; to come back to an older one is a revisit
-_FIX_ERROR = 2.0  # voxels by which one run may be off in another, before their submaps are matched
 
 
 class Edge(NamedTuple):
@@ -28,7 +27,7 @@ class Edge(NamedTuple):
 
 def fix_edge(old: int, new: int, T_old_new: np.ndarray, voxel: float) -> Edge:
     """For a submap that the search has found in another run's map."""
-    return Edge(old, new, T_old_new, isotropic(_FIX_ERROR, voxel))
+    return Edge(old, new, T_old_new, isotropic(FIX_ERROR, voxel))
 
 
 def is_redundant(new: int, crowd: list[int]) -> bool:

@@ -1,7 +1,7 @@
 """The map's points: one mean a voxel, as rows of float32."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -37,18 +37,27 @@ def rows_of(scan: PlacedScan) -> np.ndarray:
     return rows
 
 
-def cloud_of(rows: np.ndarray) -> Cloud:
-    """Rows as a cloud. Voxels that only a sensor without an attribute saw get 0 for it."""
-    intensity = colour = None
-    if rows.shape[1] > INTENSITY:
-        intensity = rows[:, INTENSITY].copy()
-        unknown = np.isnan(intensity)
-        intensity[unknown] = 0
-        if unknown.all():
-            intensity = None
-    if rows.shape[1] > COLOUR:
-        colour = np.nan_to_num(rows[:, COLOUR:]).round().astype(np.uint8)
-    return Cloud(np.ascontiguousarray(rows[:, :3]), intensity, colour)
+def cloud_of(slabs: list[np.ndarray]) -> Cloud:
+    """Voxels that only a sensor without an attribute saw get 0 for it.
+
+    It empties the list as it goes, so that a large map is never held twice.
+    """
+    count, width = sum(map(len, slabs)), slabs[0].shape[1]
+    has_intensity = not all(np.isnan(rows[:, INTENSITY : INTENSITY + 1]).all() for rows in slabs)
+    points, end = np.empty((count, 3), np.float32), count
+    intensity = np.empty(count, np.float32) if has_intensity else None
+    colour = np.empty((count, 3), np.uint8) if width > COLOUR else None
+    while slabs:
+        rows = slabs.pop()
+        own, end = slice(end - len(rows), end), end - len(rows)
+        points[own] = rows[:, :3]
+        if intensity is not None:
+            intensity[own] = np.where(np.isnan(rows[:, INTENSITY]), 0, rows[:, INTENSITY])
+        if colour is not None:
+            colour[own] = np.nan_to_num(rows[:, COLOUR:]).round()
+        if count >= _SMALL:
+            give_back()
+    return Cloud(points, intensity, colour)
 
 
 class VoxelGrid:
@@ -99,9 +108,16 @@ class VoxelGrid:
 
 def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
     """The rows of all parts in their common frame, one a voxel."""
+    return np.concatenate(fused_slabs(parts, side))
+
+
+def fused_slabs(
+    parts: Sequence[Part], side: float, keep: Callable[[np.ndarray], np.ndarray] = np.copy
+) -> list[np.ndarray]:
+    """The same rows in slabs along x, of each of which `keep` copies those that stay."""
     total = sum(len(rows) for rows, _ in parts)
     if not total:
-        return np.empty((0, INTENSITY), np.float32)
+        return [np.empty((0, INTENSITY), np.float32)]
     slabs, stride = min(1 + total // _SLAB_ROWS, _MOST_SLABS), 1 + total // _SLAB_SAMPLES
     spans = np.array([_span(*part) if slabs > 1 else (0, 0) for part in parts])
     # A part is thickest in its middle, where the sensor was.
@@ -116,27 +132,18 @@ def fuse(parts: Sequence[Part], side: float) -> np.ndarray:
     width = max(rows.shape[1] for rows, _ in parts)
 
     reaches = (spans[:, :1] < borders[1:]) & (spans[:, 1:] >= borders[:-1])
-    if total >= _SMALL:
-        give_back()
-    elif slabs > 1:
+    if total < _SMALL and slabs > 1:
         parts = in_parallel(lambda k: (unpacked(parts[k][0]), parts[k][1]), len(parts))
 
     def fuse_slab(slab: int) -> np.ndarray:
+        if total >= _SMALL:
+            give_back()
         grid = VoxelGrid(side, total // slabs + max(len(rows) for rows, _ in parts), width)
         for rows, pose in compress(parts, reaches[:, slab]):
             grid.add(unpacked(rows), pose, borders[slab], borders[slab + 1])
-        return grid.rows.copy()
+        return keep(grid.rows)
 
-    fused = in_parallel(fuse_slab, slabs)
-    if total < _SMALL:
-        return np.concatenate(fused)
-    # Slab by slab, so that a large map is never held twice.
-    result, end = np.empty((sum(map(len, fused)), width), np.float32), sum(map(len, fused))
-    while fused:
-        result[end - len(fused[-1]) : end] = fused[-1]
-        end -= len(fused.pop())
-        give_back()
-    return result
+    return in_parallel(fuse_slab, slabs)
 
 
 def _span(rows: Stored, pose: np.ndarray) -> np.ndarray:

@@ -160,7 +160,9 @@ class GridPainter:
                 below = sums[part].copy()
                 overlay(below, own[part].copy())
                 sums[part] = below
-        self._cells[_slices(box - self._box[0])] = _decided(sums)
+        cells = self._cells[_slices(box - self._box[0])]
+        for first in range(0, len(cells), _GROWTH):  # or there would be a second grid
+            cells[first : first + _GROWTH] = _decided(sums[:, first : first + _GROWTH].copy())
 
 
 def cropped(grid: Grid) -> Grid:
