@@ -16,6 +16,7 @@ import numpy as np
 THREADS = 2
 KISS_ICP, SMALL_GICP, KISS_SLAM = "KISS-ICP", "small_gicp", "KISS-SLAM"
 RKO_LIO, DLIO = "RKO-LIO", "DLIO"
+_LOCAL_MAP = 25.0  # metres: KISS-SLAM's best of 15 to 100 on `alley`; its default closes no loop
 _AT_REST = 0.8  # seconds at the start of a run in which DLIO may find its biases
 
 
@@ -150,6 +151,7 @@ class _KissSlam(_Peer):
         odometry = config.odometry
         odometry.preprocessing.deskew, odometry.mapping.voxel_size = setting.deskew, setting.voxel
         odometry.registration.max_num_threads = threads
+        config.local_mapper.splitting_distance = _LOCAL_MAP
         self._slam = KissSLAM(config)
         self.add = self._slam.process_scan
 

@@ -1,7 +1,7 @@
 """Find the voxel sizes in the table of recordings.py: each peer's most accurate and its fastest.
 
-From the sizes in that table it tries smaller and larger ones, until the error rises on both sides,
-and on upward until it has twice been over 1.5 times the least, or once over three times.
+From the sizes in that table it tries smaller ones until two in a row have gained nothing, and larger
+ones until the error has twice been over 1.5 times the least, or once over three times.
 """
 
 import argparse
@@ -34,11 +34,13 @@ def descend(recording: Recording, peer: str, cache: Path) -> list[PeerResult]:
             break
         tried.append(at(low + len(tried)))
     seconds = recording.run.seconds if recording.run else np.ptp([s.stamp for s in recording.scans])
-    while low and tried[0].ate < _GAIN * min(each.ate for each in tried[1:]):
+    errors = [each.ate for each in tried]
+    while low and min(errors[:2]) < _GAIN * min(errors[2:], default=np.inf):
         if tried[0].cpu > THREADS * seconds:  # it no longer keeps up with the sensor
             break
         low -= 1
         tried.insert(0, at(low))
+        errors.insert(0, tried[0].ate)
     return tried
 
 

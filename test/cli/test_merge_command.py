@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,10 +16,12 @@ import numpy as np
 import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
 
-from mbga_ros import Mapper
+from mbga_ros import Mapper, MbgaError
 from mbga_ros.cli.main import main
 from mbga_ros.core.poses import inverse
+from mbga_ros.io.bags.bag_scans import BagScans
 from mbga_ros.io.maps.map_store import read_map
+from mbga_ros.mapping.parameters import Parameters
 from mbga_ros.simulation import metrics, places, recording, revisits, scenarios
 from mbga_ros.simulation.routes import Route, Track
 from mbga_ros.simulation.run import EPOCH
@@ -173,6 +175,21 @@ def test_two_kinds_of_lidar_merge_in_3d(tmp_path):
     ]
     merge([saved(run, tmp_path / str(k)) for k, run in enumerate(runs)], tmp_path / "out")
     assert worst(tmp_path / "out", "trajectory_2.tum", runs[1], runs[0]) < 0.1
+
+
+def test_a_real_drive_cut_in_three_is_whole_again_though_its_submaps_disagree_a_little(
+    data, tmp_path
+):
+    with closing(BagScans(data / "alley" / "bag", [], Parameters(), {})) as recording:
+        scans = list(recording.scans())
+    maps = [tmp_path / f"{k}.mbga" for k in range(3)]
+    for path, (first, last) in zip(maps, [(0, 635), (535, 1235), (1135, 1800)], strict=True):
+        mapper = Mapper()
+        for scan in scans[first:last]:
+            with suppress(MbgaError):
+                mapper.add(scan)
+        mapper.finish().save(path)
+    assert all(each["merged"] for each in merge(maps, tmp_path / "out")["inputs"])
 
 
 def test_bad_input_is_refused_before_any_work(bags, site, tmp_path, capsys):

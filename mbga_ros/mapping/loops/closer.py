@@ -136,7 +136,7 @@ class LoopCloser:
             elif crowd:
                 pose = inverse(self.submaps.poses[crowd[0]]) @ self.submaps.poses[new]
                 contradicting += (
-                    conflict(self.shapes[crowd[0]], self.shapes[new], pose) > _MOST_CONFLICT
+                    conflict(self.shapes[crowd[0]], self.shapes[new], pose) > _CONTRADICTION
                 )
             among += bool(crowd)
         self._unconfirmed = []

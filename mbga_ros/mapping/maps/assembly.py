@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.maps.cleaning import has_gone_lately, keeps_pace
 from mbga_ros.mapping.maps.keyframes import Keyframe, images_of
@@ -138,7 +137,9 @@ class GlobalMapSnapshot:
             stride = 1 + sum(len(rows) for rows, _ in parts) // (_OVERDRAW * max_points)
             parts = [(np.ascontiguousarray(unpacked(rows)[::stride]), pose) for rows, pose in parts]
             rows = fuse(parts, self.resolution)
-            slabs = [stayed(rows[spread_rows(len(rows), max_points)])]
+            if len(rows) > max_points:
+                rows = rows[np.arange(max_points) * len(rows) // max_points]
+            slabs = [stayed(rows)]
         else:
             slabs = fused_slabs(parts, self.resolution, stayed)
         cloud = cloud_of(slabs)
