@@ -256,7 +256,7 @@ def _settings(report: dict[str, Any]) -> Html:
     rows = [(tag("code", name), tag("code", value)) for name, value in report["parameters"].items()]
     made = (
         f"Made by mbga {report['mbga_version']}, with voxels of {report['voxel_size'] or 0:.3g} m "
-        f"and a range of {report['max_range'] or 0:.3g} m. "
+        f"and a range of {report['max_range'] or 0:,.5g} m. "
         f"The whole run was {'' if report['refined'] else 'not '}refined jointly."
     )
     listing = tag("details", tag("summary", "Parameters"), table(("Name", "Value"), rows))

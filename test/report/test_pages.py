@@ -106,6 +106,10 @@ def test_the_verdict_comes_first_and_is_true(result, facts, level, words):
     assert words in page.text.partition("Scans used")[0]
 
 
+def test_the_default_range_is_written_without_an_exponent():
+    assert "a range of 1,000 m" in page_of(replace(result_of(), max_range=1000.0))
+
+
 def test_the_page_lists_sensors_skips_and_warnings():
     facts = {
         "skipped": {"/points": {"empty cloud": 1}},
