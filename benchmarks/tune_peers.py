@@ -1,7 +1,7 @@
 """Find the voxel sizes in the table of recordings.py: each peer's most accurate and its fastest.
 
-From the sizes in that table it tries smaller ones until two in a row have gained nothing, and larger
-ones until the error has twice been over 1.5 times the least, or once over three times.
+From the sizes in that table it tries smaller ones until two in a row have gained nothing, and
+larger ones until the error has twice been over 1.5 times the least, or once over three times.
 """
 
 import argparse
