@@ -1,4 +1,4 @@
-"""map.mbga: a saved map to and from plain tables. docs/map-file.md describes each.
+"""map.mbga: saving a map, and loading it with every value checked.
 
 Every later release must open what this writes. Add arrays freely; `VERSION` goes up only when an
 older release would misread the file.
@@ -6,8 +6,7 @@ older release would misread the file.
 
 import math
 import os
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,63 +18,32 @@ from scipy.sparse.csgraph import connected_components
 from mbga_ros import __version__
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.maps.archive import MAX_BYTES, Archive, Pieces, damaged, write_archive
+from mbga_ros.io.maps.map_tables import (
+    IMAGE_ROWS,
+    POSE,
+    STEPS_A_VOXEL,
+    TABLES,
+    tables_of,
+)
 from mbga_ros.io.text import naming
 from mbga_ros.mapping.maps.keyframes import Keyframe
 from mbga_ros.mapping.maps.occupancy.grid import MOST_CELLS
 from mbga_ros.mapping.maps.occupancy.patches import Patch
-from mbga_ros.mapping.maps.packing import Stored, box_of, unpacked
 from mbga_ros.mapping.maps.range_images import RangeImage
 from mbga_ros.mapping.maps.saved import PATH, MapGraph, SavedMap
 from mbga_ros.mapping.maps.submap_collection import Edge, SubmapCollection
 from mbga_ros.mapping.maps.submaps import Contents
-from mbga_ros.mapping.maps.voxels import INTENSITY, WEIGHT, WIDEST
+from mbga_ros.mapping.maps.voxels import INTENSITY, WIDEST
 from mbga_ros.mapping.records import FREE, OCCUPIED, UNKNOWN, Cloud, Grid, Vertical
 
 NAME, SUFFIX = "map.mbga", ".mbga"
 FORMAT, VERSION = "mbga map", 1
 
-_STEPS_A_VOXEL = 64  # of a submap's stored coordinates, none of which lies on a voxel's border
-_IMAGE_ROWS, _IMAGE_COLUMNS = 64, 180
 _FARTHEST = 1e7  # metres
 _LENGTHS = 1e-4, 1e3  # metres: of a voxel, or a cell
 _ROUNDING = 1e-6
 _MOST_RUNS = 1_000_000
-_UNPACKED = 8  # submaps: a map of so few is unpacked once for all its columns
 _RAW = {"cloud/points", "points/xyz", "counts/zstd", "returns/values", "surfels/values"}
-_POSE = (4, 4)
-# For each table, its columns: the type that is written, and the shape of a row.
-_TABLES: dict[str, dict[str, tuple[str, tuple[Any, ...]]]] = {
-    "submaps": {"pose": ("f8", _POSE), "up": ("f8", (4,)), "points": ("i8", ())},
-    "points": {"xyz": ("i", (3,)), "weight": ("u2", ()), "attributes": ("f4", (None,))},
-    "edges": {"ends": ("i4", (2,)), "pose": ("f8", _POSE), "covariance": ("f8", (6, 6))},
-    "path": {"stamp": ("f8", ()), "pose": ("f8", _POSE), "submap": ("f8", ()), "run": ("i4", ())},
-    "keyframes": {
-        "submap": ("i4", ()),
-        "run": ("i4", ()),
-        "stamp": ("f8", ()),
-        "sensor": ("i4", ()),
-        "pose": ("f8", _POSE),
-        "unit": ("f8", ()),
-        "first_row": ("i4", ()),
-        "images": ("i8", ()),
-        "surfels": ("i8", ()),
-    },
-    "images": {"ranges": ("u2", (_IMAGE_COLUMNS,)), "beams": ("u2", (_IMAGE_COLUMNS,))},
-    "surfels": {"values": ("f4", (7,))},
-    "patches": {
-        "submap": ("i4", ()),
-        "run": ("i4", ()),
-        "pose": ("f8", _POSE),
-        "up": ("f8", (3,)),
-        "shape": ("i4", (2,)),
-        "counts": ("i8", ()),
-        "returns": ("i8", ()),
-        "tracks": ("i8", ()),
-    },
-    "counts": {"zstd": ("u1", ())},
-    "returns": {"values": ("f4", (5,))},
-    "tracks": {"xyz": ("f8", (3,))},
-}
 _MAY_BE_NAN = {"points/attributes"}
 
 Table = dict[str, np.ndarray]
@@ -110,8 +78,8 @@ def write_map(path: Path, saved: SavedMap) -> None:
     arrays = {f"cloud/{name}": Pieces.of(getattr(cloud, name)) for name in ("points", *extras)}
     if grid is not None:
         arrays["grid/cells"] = Pieces.of(grid.cells)
-    for table, columns in _tables_of(graph, sensors).items():
-        for column, (dtype, shape) in _TABLES[table].items():
+    for table, columns in tables_of(graph, sensors).items():
+        for column, (dtype, shape) in TABLES[table].items():
             if not isinstance(rows := columns[column], Pieces):
                 rows = Pieces.of(np.asarray(rows, dtype).reshape(-1, *shape))
             arrays[f"{table}/{column}"] = rows
@@ -125,7 +93,7 @@ def write_map(path: Path, saved: SavedMap) -> None:
         "graph": {
             "frame": saved.frame.tolist(),
             "voxel": float(graph.submaps.voxel),
-            "step": graph.submaps.voxel / _STEPS_A_VOXEL,
+            "step": graph.submaps.voxel / STEPS_A_VOXEL,
             "cell": graph.cell,
             "sensors": sensors,
         },
@@ -158,89 +126,6 @@ def read_map(path: Path, with_graph: bool = True) -> SavedMap:
     return saved
 
 
-def _tables_of(graph: MapGraph, sensors: list[str]) -> dict[str, dict[str, Any]]:
-    submaps = graph.submaps
-    parts = sorted(submaps.contents.items())
-    keyframes = [(index, each) for index, part in parts for each in part.keyframes]
-    patches = [(index, each.compressed()) for index, part in parts for each in part.patches]
-    sizes = np.zeros(len(submaps.poses), int)
-    sizes[[index for index, _ in parts]] = [len(part.stored) for _, part in parts]
-
-    def joined(table: str, **columns: list[np.ndarray]) -> dict[str, Pieces]:
-        kinds = _TABLES[table]
-        return {
-            name: Pieces(np.dtype(kinds[name][0]), (sum(map(len, rows)), *kinds[name][1]), rows)
-            for name, rows in columns.items()
-        }
-
-    def common(items: Sequence[tuple[int, Any]], *names: str) -> dict[str, Any]:
-        columns = {name: [getattr(each, name) for _, each in items] for name in names}
-        return columns | {"submap": [index for index, _ in items]}
-
-    return {
-        "submaps": {
-            "pose": submaps.poses,
-            "up": [(*each.up, each.sigma) if each else (0,) * 4 for each in submaps.verticals],
-            "points": sizes,
-        },
-        "points": _points_of([part.stored for _, part in parts], submaps.voxel / _STEPS_A_VOXEL),
-        "edges": {
-            "ends": [each[:2] for each in submaps.edges],
-            "pose": [each.pose for each in submaps.edges],
-            "covariance": [each.covariance for each in submaps.edges],
-        },
-        "path": {name: graph.path[name] for name in _TABLES["path"]},
-        "keyframes": common(keyframes, "run", "stamp", "pose")
-        | {
-            "sensor": [sensors.index(each.sensor) for _, each in keyframes],
-            "unit": [each.image.unit for _, each in keyframes],
-            "first_row": [each.image.first_row for _, each in keyframes],
-            "images": [len(each.image.ranges) for _, each in keyframes],
-            "surfels": [len(each.surfels) for _, each in keyframes],
-        },
-        "images": joined(
-            "images",
-            ranges=[each.image.ranges for _, each in keyframes],
-            beams=[each.image.beams for _, each in keyframes],
-        ),
-        "surfels": joined("surfels", values=[each.surfels for _, each in keyframes]),
-        "patches": common(patches, "run", "pose", "up", "shape")
-        | {
-            "counts": [len(each.stored) for _, each in patches],
-            "returns": [len(each.returns) for _, each in patches],
-            "tracks": [len(each.track) for _, each in patches],
-        },
-        "counts": joined(
-            "counts", zstd=[np.frombuffer(each.stored, np.uint8) for _, each in patches]
-        ),
-        "returns": joined("returns", values=[each.returns for _, each in patches]),
-        "tracks": joined("tracks", xyz=[each.track for _, each in patches]),
-    }
-
-
-def _points_of(parts: list[Stored], step: float) -> dict[str, Pieces]:
-    count, width = sum(map(len, parts)), max(each.shape[1] for each in parts)
-    farthest = max(float(np.abs(box_of(each)).max()) for each in parts)
-    rows_of = lru_cache(_UNPACKED)(lambda index: unpacked(parts[index]))
-
-    def each_part() -> Iterator[np.ndarray]:
-        return map(rows_of, range(len(parts)))
-
-    def attributes(rows: np.ndarray) -> np.ndarray:
-        lacking = (0, 0), (0, width - rows.shape[1])
-        return np.pad(rows[:, INTENSITY:], lacking, constant_values=np.nan)
-
-    whole = np.dtype("i2" if farthest / step < 2**15 - 1 else "i4")
-    weights = (rows[:, WEIGHT].clip(1, 2**16 - 1) for rows in each_part())
-    return {
-        "xyz": Pieces(whole, (count, 3), (np.floor(rows[:, :3] / step) for rows in each_part())),
-        "weight": Pieces(np.dtype("u2"), (count,), weights),
-        "attributes": Pieces(
-            np.dtype("f4"), (count, width - INTENSITY), map(attributes, each_part())
-        ),
-    }
-
-
 def _saved_map(archive: Archive, manifest: dict[str, Any], with_graph: bool) -> SavedMap:
     points = _typed(archive.array("cloud/points", "f", (None, 3)), "f4")
     _require(len(points) and max(-points.min(), points.max()) < _FARTHEST, "its cloud")
@@ -259,7 +144,7 @@ def _saved_map(archive: Archive, manifest: dict[str, Any], with_graph: bool) -> 
             0 < cells.size <= MOST_CELLS and is_trinary and math.hypot(x, y) < _FARTHEST, "its grid"
         )
         grid = Grid(cells, _length(manifest["grid"]["resolution"]), (x, y))
-    frame = np.array(manifest["graph"]["frame"], float).reshape(_POSE)
+    frame = np.array(manifest["graph"]["frame"], float).reshape(POSE)
     _require(_are_poses(frame[None]), "its frame")
     graph = _graph(archive, manifest["graph"], planar) if with_graph else None
     voxel = _length(manifest["cloud"]["voxel"])
@@ -267,7 +152,7 @@ def _saved_map(archive: Archive, manifest: dict[str, Any], with_graph: bool) -> 
 
 
 def _graph(archive: Archive, facts: dict[str, Any], planar: bool) -> MapGraph:
-    tables = {name: _table(archive, name) for name in _TABLES}
+    tables = {name: _table(archive, name) for name in TABLES}
     submaps, points, edges = tables["submaps"], tables["points"], tables["edges"]
     count, voxel, step = len(submaps["pose"]), _length(facts["voxel"]), float(facts["step"])
     _require(0 < step <= voxel and points["weight"].all(), "its points")
@@ -322,7 +207,7 @@ def _graph(archive: Archive, facts: dict[str, Any], planar: bool) -> MapGraph:
 def _keyframes(tables: dict[str, Table], sensors: list[str], planar: bool) -> Iterator[Keyframe]:
     own, images, surfels = tables["keyframes"], tables["images"], tables["surfels"]["values"]
     first_rows = own["first_row"].astype(np.int64)
-    is_whole = (first_rows >= 0) & (own["images"] > 0) & (first_rows + own["images"] <= _IMAGE_ROWS)
+    is_whole = (first_rows >= 0) & (own["images"] > 0) & (first_rows + own["images"] <= IMAGE_ROWS)
     _require(is_whole & (own["unit"] > 0) & (own["sensor"] >= 0), "keyframes")
     parts = zip(
         _slices(own["images"], images["ranges"]), _slices(own["surfels"], surfels), strict=True
@@ -355,7 +240,7 @@ def _patches(tables: dict[str, Table], cell: float) -> Iterator[Patch]:
 
 def _table(archive: Archive, name: str) -> Table:
     table, rows = {}, None
-    for column, (dtype, shape) in _TABLES[name].items():
+    for column, (dtype, shape) in TABLES[name].items():
         array = archive.array(f"{name}/{column}", dtype[0], (rows, *shape))
         table[column], rows = array if dtype == "i" else _typed(array, dtype), len(array)
         if dtype[0] == "f" and column != "stamp" and f"{name}/{column}" not in _MAY_BE_NAN:

@@ -62,7 +62,7 @@ def refined(closer: LoopCloser) -> Refinement:
         ]
 
     cells = dict(zip(pairs, _for_each(closer, pairs, shown), strict=True))
-    fits = []
+    dims, fits = 2 if shapes[pairs[0][0]].planar else 3, []
 
     def between(poses: np.ndarray, a: int, b: int) -> Term:
         trees, both = (shapes[a].tree, shapes[b].tree), poses[[a, b]]
@@ -75,7 +75,7 @@ def refined(closer: LoopCloser) -> Refinement:
         term = joint_term(len(poses), pairs, parts)
         fits.append(-term.misfit)
         diagonals = np.reshape([part.hessian.diagonal() for part in parts], (-1, 6))
-        stiffness = diagonals[:, 3 : 5 if shapes[pairs[0][0]].planar else 6].mean()
+        stiffness = diagonals[:, 3 : 3 + dims].mean()
         trust = min(1 / (stiffness * (_PAIR_ERROR * voxel) ** 2), 1.0) if stiffness > 0 else 0.0
         return Term(
             sparse.csr_matrix(term.hessian) * trust,

@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.mapping.global_map import GlobalMap
 from mbga_ros.mapping.maps.occupancy import grid as grid_module
-from mbga_ros.mapping.maps.occupancy import open_patch
+from mbga_ros.mapping.maps.occupancy import open_patch, wedges
 from mbga_ros.mapping.maps.occupancy.grid import GridPainter, cropped
 from mbga_ros.mapping.maps.occupancy.tracing import GridSettings
 from mbga_ros.mapping.records import PlacedScan
@@ -85,7 +85,7 @@ def test_a_wedge_fills_the_cells_whose_centres_it_holds(seed, width):
     radii = np.array([0, 1, 1, 0]) * random.uniform(2, 18)
     corners = random.uniform(19, 21, 2) + radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     counts = np.zeros((40, 40, 4), np.uint8)
-    open_patch._fill(counts, corners, np.empty((40, 2)))
+    wedges.fill(counts, corners, np.empty((40, 2)))
     centres = np.dstack(np.meshgrid(np.arange(40), np.arange(40))) + 0.5
     assert np.array_equal(counts.any(axis=2), Delaunay(corners[:3]).find_simplex(centres) >= 0)
 

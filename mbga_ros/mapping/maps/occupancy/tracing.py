@@ -141,8 +141,7 @@ class Tracer:
 
 
 def _plain(points: np.ndarray) -> np.ndarray:
-    is_plain = points.dtype == np.float32 and points.flags.carray
-    return points if is_plain else np.array(points, np.float32, order="C")
+    return np.require(points, np.float32, ("C", "A", "W"))
 
 
 @kernel
