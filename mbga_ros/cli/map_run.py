@@ -20,8 +20,8 @@ from mbga_ros.io.outputs.run_files import destination, save_run
 from mbga_ros.io.outputs.run_report import RunFacts
 from mbga_ros.io.read_ahead import read_ahead
 from mbga_ros.io.scan_source import Recording, Skipped
-from mbga_ros.mapping.localized_snapshot import NEVER_FOUND
 from mbga_ros.mapping.mapper import Mapper
+from mbga_ros.mapping.modes.localized_snapshot import NEVER_FOUND
 from mbga_ros.mapping.on_earth import GnssFix
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.verdict import error_estimate

@@ -11,7 +11,7 @@ from mbga_ros.backend.gnss.receiver import ReceiverSummary
 from mbga_ros.core.cells import spread_rows
 from mbga_ros.core.memory import give_back
 from mbga_ros.core.poses import transformed
-from mbga_ros.mapping.continuing import Joining
+from mbga_ros.mapping.modes.continuation import Joining
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.verdict import judged, with_doubts
 from mbga_ros.maps.occupancy.grid import GridPainter, cropped

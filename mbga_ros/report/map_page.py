@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mbga_ros.mapping import localized_snapshot, verdict
+from mbga_ros.mapping import verdict
+from mbga_ros.mapping.modes import localized_snapshot
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.parameters import LOCALIZATION
 from mbga_ros.records import BAD, CHECK, GOOD, Grid, Trajectory

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
-from mbga_ros.mapping.localized_snapshot import LocalizedSnapshot
+from mbga_ros.mapping.modes.localized_snapshot import LocalizedSnapshot
 from mbga_ros.mapping.snapshot import Snapshot
 from mbga_ros.ros.worker import Worker
 

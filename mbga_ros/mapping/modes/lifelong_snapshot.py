@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from mbga_ros.mapping.localized_snapshot import LocalizedSnapshot
+from mbga_ros.mapping.modes.localized_snapshot import LocalizedSnapshot
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.snapshot import Writer, thinned
 from mbga_ros.maps.lifelong.site import Site
