@@ -113,8 +113,8 @@ def test_fixes_bound_the_search_for_loops(with_jumps):
 @pytest.mark.parametrize("mode", ["white", "plain"])
 def test_a_poor_receiver_that_claims_centimetres_places_the_map_and_does_not_tear_it(mode):
     drive = Drive(**MODES[mode] | {"claim": 0.02})
-    # In so short a run a slow error does not average out, so only the deviation can be right.
-    assert (mode == "plain" or drive.rms() < 0.8) and drive.worst_seam() < 0.15
+    own = np.sqrt(np.mean(np.sum(drive.run.fixes.errors**2, axis=1)))
+    assert drive.rms() < (own if mode == "plain" else 0.8) and drive.worst_seam() < 0.15
     assert "claim 0.02 m" in drive.summary.warnings[0]
     assert drive.rms(slice(2)) < 3 * drive.place.deviations.horizontal
 

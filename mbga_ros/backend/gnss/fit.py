@@ -196,7 +196,21 @@ class Fit:
         twist = twist_scale(ARM * self._submaps.voxel)
         scale = np.r_[np.tile(twist, len(self._poses)), np.full(len(self._rest), _SETTLED * 10)]
         outcome = minimise(linearise, move, scale, math.inf, _SETTLED, iterations)
+        self._centre()
         return self._result(self._deviations(outcome.system.hessian))
+
+    def _centre(self) -> None:
+        """Shift the whole map so that the slow errors average zero.
+
+        The likeliest place rests on a run's first and last fixes, if it is short beside their
+        memory. That is a few per cent better on average, but often worse than the fixes themselves.
+        """
+        ties = self.ties
+        weights = 1 / (ties["white"] ** 2 + ties["slow"] ** 2 + self._excess())[:, AXES]
+        weights[:, 2] *= self.has_height
+        shift = np.sum(weights * self._rest[self._slow], axis=0) / weights.sum(axis=0).clip(1e-30)
+        self._poses = translation(shift) @ self._poses
+        self._rest[self._slow[self._knots]] -= shift
 
     def _keep_level(self) -> None:
         """With no heights to stop them, fixes would tilt a map that is too long, to shorten it."""
