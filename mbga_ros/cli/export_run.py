@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -90,7 +89,7 @@ def _on_this_machine(export: jobs.Export, replay: Replay, scratch: Path, file: P
         scans = replay.scans(bar.update)
         if not export.spacing:
             return jobs.stream_all(export, scans, file)
-        spilled = jobs.put_aside(export, replay, scans, scratch, range(sys.maxsize))
+        spilled = jobs.put_aside(export, scans, scratch)
     tiles = by_tile(pieces for _, pieces in spilled).values()
 
     def parts() -> Iterator[np.ndarray]:
@@ -114,7 +113,7 @@ def _on_a_cluster(
     with cluster_at(address) as cluster:
         cluster.check_paths([export.recording, scratch, *[run.map_file] * export.is_cleaned])
         count = cluster.size()
-        shares = [(export, scratch, range(first, sys.maxsize, count)) for first in range(count)]
+        shares = [(export, scratch, jobs.EVERY_BATCH[first::count]) for first in range(count)]
         with _progress_in(scratch, ".batch", "Placing", scans, "scans"):
             results = cluster.each(jobs.share_task, shares)
         for text in results[0][1]:

@@ -1,9 +1,10 @@
 """The steps of an export. They take paths, so that only small things cross a network."""
 
 import logging
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from mbga_ros.core.kernels import Backlog, set_threads
 from mbga_ros.core.poses import inverse
 from mbga_ros.errors import MbgaError
-from mbga_ros.export.batches import Attributes, Evidence, in_batches, points_of
+from mbga_ros.export.batches import Attributes, Evidence, batches, in_chunks
 from mbga_ros.export.finished_run import FinishedRun
 from mbga_ros.export.placement import DenseScan, Replay
 from mbga_ros.export.tiles import Piece, Tile, Tiling, gathered
@@ -26,6 +27,7 @@ from mbga_ros.records import Cloud
 
 Spilled = tuple[Attributes, dict[Tile, Piece]]  # a batch on disk
 
+EVERY_BATCH = range(sys.maxsize)
 STEP = 0.001  # metres, to which LAS rounds
 _ROUND_OFFSET = 1_000_000  # steps
 _FAR = 1e4  # metres from the origin, at which float32 steps by a millimetre
@@ -42,6 +44,9 @@ class Export(NamedTuple):
     crs: str | None  # None for the map frame
     is_cleaned: bool  # what moved is left out
 
+    def evidence(self) -> Evidence | None:
+        return Evidence(self.run) if self.is_cleaned else None
+
     def projection(self) -> Projection | None:
         """Raises MbgaError."""
         if self.crs is None:
@@ -56,16 +61,15 @@ class Export(NamedTuple):
 
 def stream_all(export: Export, scans: Iterable[DenseScan], file: Path) -> int:
     """Write every return in the order of the recording, and count them."""
-    with closing(read_ahead(in_batches(scans), depth=1)) as batches:
-        evidence = Evidence(export.run) if export.is_cleaned else None
-        first = next(batches, [])
-        attributes = Attributes.of_all(map(Attributes.of, first))
+    with closing(batches(scans, export.evidence(), 0.0, EVERY_BATCH)) as stream:
+        first = list(islice(stream, 1))
+        attributes = Attributes.of_all(each.attributes for each in first)
 
         def parts() -> Iterator[np.ndarray]:
             seen = attributes
-            for batch in chain([first], batches):
-                seen = Attributes.of_all([seen, *map(Attributes.of, batch)])
-                yield points_of(batch, evidence, 0.0)
+            for batch in chain(first, stream):
+                seen = Attributes.of_all([seen, batch.attributes])
+                yield from in_chunks(batch.points, batch.rows)
             if _layout(export, seen)[:2] != _layout(export, attributes)[:2]:
                 _log.warning(
                     "Later scans have colour or intensities that the first did not, and the file "
@@ -76,33 +80,23 @@ def stream_all(export: Export, scans: Iterable[DenseScan], file: Path) -> int:
 
 
 def put_aside(
-    export: Export, replay: Replay, scans: Iterable[DenseScan], scratch: Path, share: range
+    export: Export, scans: Iterable[DenseScan], scratch: Path, share: range = EVERY_BATCH
 ) -> list[Spilled]:
     """Place the batches whose numbers are in `share`, and write each to a file in `scratch`."""
     tiling, spilled = Tiling.of(export.run.voxel, export.spacing), []
-    numbered = ((k, batch, replay.read) for k, batch in enumerate(in_batches(scans)))
-    backlog: Backlog[Spilled] = Backlog()
-
-    def spill(attributes: Attributes, points: np.ndarray, name: str) -> Spilled:
-        with writing(scratch.parent):
-            return attributes, tiling.put_aside(points, scratch / name)
-
-    with closing(read_ahead(numbered, depth=1)) as batches, closing(backlog):
-        evidence = Evidence(export.run) if export.is_cleaned else None
-        for number, batch, read in batches:
-            if number in share:
-                attributes = Attributes.of_all(map(Attributes.of, batch))
-                points = points_of(batch, evidence, export.spacing)
-                spilled += backlog.take(leaving=0)
-                backlog.add(spill, attributes, points, f"{number:09}.{read}.batch")
-        return spilled + backlog.take(leaving=0)
+    with closing(batches(scans, export.evidence(), export.spacing, share)) as stream:
+        for number, read, attributes, points, rows in stream:
+            with writing(scratch.parent):
+                file = scratch / f"{number:09}.{read}.batch"
+                spilled.append((attributes, tiling.put_aside(points, rows, file)))
+    return spilled
 
 
 def share_task(export: Export, scratch: Path, share: range) -> tuple[list[Spilled], list[str]]:
     """`put_aside` on a worker, and the warnings. It reads all scans: each depends on the last."""
     set_threads(export.run.parameters.threads)
     with closing(Replay(export.recording, export.run)) as replay:
-        return put_aside(export, replay, replay.scans(), scratch, share), replay.warnings()
+        return put_aside(export, replay.scans(), scratch, share), replay.warnings()
 
 
 def scans_behind(batches: Iterable[Path]) -> int:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mbga_ros.core.kernels import kernel
 from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.export.finished_run import FinishedRun, FoundSensor
 from mbga_ros.export.gyro import Rates
@@ -44,6 +45,7 @@ class DenseScan:
     mount: np.ndarray  # T_base_sensor
     motion: Motion
     rates: Rates | None
+    read: int  # scans of the recording up to this one
 
     @cached_property
     def pose(self) -> np.ndarray:
@@ -84,7 +86,7 @@ class Replay:
         self._sensors = {name: Sensor(name) for name in names}
         self._unchecked = {name: each.first_scan for name, each in run.sensors.items()}
         self._is_met = np.zeros(len(run.stamps), bool)  # the rows whose scans have come
-        self.read = 0  # scans so far
+        self._read = 0  # scans so far
 
     def close(self) -> None:
         self._recording.close()
@@ -97,7 +99,7 @@ class Replay:
         """Those that the run could place, in order. `on_each` is called for each that is read."""
         late = 0
         for scan in self._recording.scans():
-            self.read += 1
+            self._read += 1
             on_each()
             for sample in self._recording.take_imu():
                 self._samples.add(*sample)
@@ -145,7 +147,8 @@ class Replay:
             dense = _taken(dense, sensor.self_filter.rows_of_others(dense.points))
         reach = _GYRO_REACH * max(self._motion.step, admitted.period)
         rates = Rates.about(scan.stamp, reach, self._samples, run.imu) if run.imu else None
-        result = DenseScan(retimed(dense, _timing(admitted, found)), mount, self._motion, rates)
+        dense = retimed(dense, _timing(admitted, found))
+        result = DenseScan(dense, mount, self._motion, rates, self._read)
         sensor.self_filter.look(result.pose)
         return result
 
@@ -187,15 +190,26 @@ def _timing(scan: DownsampledScan, found: FoundSensor) -> Timing:
 
 
 def _with_every_return(coarse: DownsampledScan, scan: Scan) -> DownsampledScan:
-    limits, count = coarse.resolution, len(scan.points)
-    times = np.zeros(count) if scan.times is None else scan.times
-    with np.errstate(over="ignore", invalid="ignore"):
-        squared = np.einsum("ij,ij->i", scan.points, scan.points)
-    is_return = (squared > limits.min_range**2) & (squared < limits.max_range**2)
-    everything = {"points": scan.points, "intensity": scan.intensity, "colour": scan.colour}
-    rows = np.flatnonzero(is_return & np.isfinite(times))
-    dense = _taken(changed(coarse, times=times, **everything), rows)
-    return changed(dense, points=dense.points.astype(float), times=dense.times.astype(float))
+    limits = coarse.resolution
+    times = np.zeros(len(scan.points)) if scan.times is None else np.array(scan.times, float)
+    rows, points, times = returns_of(scan.points, times, limits.min_range, limits.max_range)
+    intensity, colour = (x if x is None else x[rows] for x in (scan.intensity, scan.colour))
+    return changed(coarse, points=points, times=times, intensity=intensity, colour=colour)
+
+
+@kernel
+def returns_of(
+    points: np.ndarray, times: np.ndarray, nearest: float, farthest: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows within range that have a time; and their points and times, in float64."""
+    rows, count = np.empty(len(points), np.int64), 0
+    kept, kept_times = np.empty((len(points), 3)), np.empty(len(points))
+    for row in range(len(points)):
+        x, y, z = points[row, 0], points[row, 1], points[row, 2]
+        kept[count, 0], kept[count, 1], kept[count, 2] = x, y, z
+        rows[count], kept_times[count] = row, times[row]
+        count += nearest**2 < x * x + y * y + z * z < farthest**2 and math.isfinite(times[row])
+    return rows[:count], kept[:count], kept_times[:count]
 
 
 def _taken(scan: DownsampledScan, rows: np.ndarray) -> DownsampledScan:

@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.export.batches import BATCH, POINT, thinned
+from mbga_ros.export.batches import in_chunks
+from mbga_ros.export.sieve import POINT, Sieve
 
 Tile = tuple[int, int]
 
 _TILE = 1000  # voxels along a side
 _STRIPS, _STRIP = 256, 8  # in a tile; and cubes across each
+_PART = 1 << 17  # rows that are thinned together, unless one strip has more
 
 
 class Piece(NamedTuple):
@@ -37,11 +39,12 @@ class Tiling(NamedTuple):
         cube = spacing or voxel
         return cls(cube, math.ceil(_TILE * voxel / cube - 1e-6))
 
-    def put_aside(self, points: np.ndarray, file: Path) -> dict[Tile, Piece]:
-        """Write a batch of POINTs to a file. Raises OSError."""
-        if not len(points):
+    def put_aside(self, points: np.ndarray, rows: np.ndarray, file: Path) -> dict[Tile, Piece]:
+        """Write these rows of a batch of POINTs to a file. Raises OSError."""
+        if not len(rows):
             return {}
-        i, j = (np.floor(points["xyz"][:, k] * (1 / self.cube)).astype(np.int64) for k in (0, 1))
+        x, y = (points["xyz"][:, axis][rows] for axis in (0, 1))
+        i, j = (np.floor(each * (1 / self.cube)).astype(np.int64) for each in (x, y))
         strips, i, j = i // _STRIP % _STRIPS, i // self.cubes, j // self.cubes
         left, low = int(i.min()), int(j.min())
         height = int(j.max()) - low + 1
@@ -49,7 +52,8 @@ class Tiling(NamedTuple):
         keys = keys.astype(np.min_scalar_type(keys.max() + _STRIPS))  # 16 bits sort by radix
         order = np.argsort(keys, kind="stable")
         with file.open("wb") as stream:
-            stream.write(points.take(order).view(np.uint8).data)
+            for chunk in in_chunks(points, rows[order]):
+                stream.write(chunk.view(np.uint8).data)
         keys, pieces, start = keys[order], {}, 0
         while start < len(keys):
             number = int(keys[start]) // _STRIPS
@@ -78,21 +82,18 @@ def size_of(pieces: list[Piece]) -> int:
 def gathered(pieces: list[Piece], spacing: float) -> Iterator[tuple[np.ndarray, int]]:
     """A tile's POINTs, thinned, a few strips at a time; and how many rows were read for them."""
     totals = np.sum([piece.starts - piece.starts[0] for piece in pieces], axis=0)
-    first = 0
+    sieve, first = Sieve(spacing), 0
     while first < _STRIPS:
-        last = max(int(totals.searchsorted(totals[first] + BATCH, side="right")) - 1, first + 1)
-        parts, count, most = [], 0, BATCH
+        last = max(int(totals.searchsorted(totals[first] + _PART, side="right")) - 1, first + 1)
         for file, starts in pieces:
             if rows := int(starts[last] - starts[first]):
                 offset = int(starts[first]) * POINT.itemsize
-                parts.append(np.fromfile(file, np.uint8, rows * POINT.itemsize, offset=offset))
-            if (count := count + rows) > most:  # one crowded strip, as where a robot was parked
-                kept = thinned(np.concatenate(parts).view(POINT), spacing)
-                if not spacing:
-                    yield kept, 0
-                    kept = kept[:0]
-                parts, count, most = [kept.view(np.uint8)], len(kept), len(kept) + BATCH
-        if parts:
-            read = int(totals[last] - totals[first])
-            yield thinned(np.concatenate(parts).view(POINT), spacing), read
+                raw = np.fromfile(file, np.uint8, rows * POINT.itemsize, offset=offset)
+                if spacing:
+                    sieve.add(raw.view(POINT))
+                else:
+                    yield raw.view(POINT), rows
+        if kept := len(sieve.points):
+            yield sieve.points.take(np.arange(kept)), int(totals[last] - totals[first])
+            sieve.clear()
         first = last

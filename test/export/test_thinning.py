@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from mbga_ros.export import tiles
-from mbga_ros.export.batches import POINT, thinned
+from mbga_ros.export.sieve import POINT, Sieve
 
 
 @pytest.mark.parametrize("spacing", [0.0, 0.03, 0.4])
 def test_each_cube_keeps_its_nearest_return_in_parts_of_bounded_size(
     spacing, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(tiles, "BATCH", 500)
+    monkeypatch.setattr(tiles, "_PART", 500)
     random, points = np.random.default_rng(0), np.zeros(30_000, POINT)
     # Half crowd into one spot, as under a parked robot.
     points["xyz"] = random.normal(size=(len(points), 3)) * random.choice(
@@ -19,11 +19,13 @@ def test_each_cube_keeps_its_nearest_return_in_parts_of_bounded_size(
     )
     points["range"], points["time"] = random.permutation(len(points)), np.arange(len(points))
     tiling = tiles.Tiling.of(0.01, spacing)
-    by_tile = tiles.by_tile(
-        tiling.put_aside(thinned(batch, spacing), tmp_path / f"{number:03}")
-        for number, batch in enumerate(np.split(points, 60))
-    )
-    parts = []
+    sieve, spilled, parts = Sieve(spacing), [], []
+    for number, batch in enumerate(np.split(points, 60)):
+        sieve.clear()
+        rows = np.concatenate([sieve.add(scan) for scan in np.split(batch, 5)])
+        assert (sieve.points["range"][rows] <= batch["range"]).all()
+        spilled.append(tiling.put_aside(sieve.points, np.unique(rows), tmp_path / f"{number:03}"))
+    by_tile = tiles.by_tile(spilled)
     for tile, pieces in by_tile.items():
         for part, _ in tiles.gathered(pieces, spacing):
             assert (np.floor(part["xyz"][:, :2] / (tiling.cube * tiling.cubes)) == tile).all()
