@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mbga_ros.mapping.wall_findings import Walls, when
+from mbga_ros.maps.earth import Earth
 from mbga_ros.maps.keyframes import Keyframe
 from mbga_ros.maps.saved import BEGINS_ANEW, DEGENERATE, LOST
 from mbga_ros.maps.trajectory import GAP_PERIODS, GAP_SECONDS
@@ -24,15 +25,17 @@ _SMEARED, _FEW = 1.5, 10  # times as thick as at rest, in keyframes of more than
 _OFTEN = 0.25  # of the keyframes; fewer smeared ones are held in place by their neighbours
 _INSTANT = 1e-9  # seconds
 _MUCH_LOST = 0.2  # of the scans
+_GUIDES = "the motion so far", "the wheels", "the satellite fixes"  # where scans hold no pose
 
 
 class Motion:
-    """One run's rows of PATH, with the walls that may bear them out. Runs count from 1."""
+    """One run's rows of PATH, with walls and fixes that may bear them out. Runs count from 1."""
 
-    def __init__(self, path: np.ndarray, run: int, walls: Walls) -> None:
+    def __init__(self, path: np.ndarray, run: int, walls: Walls, earth: Earth | None) -> None:
         self._path, self._run, self._walls = path, run, walls
         self._seconds = path["stamp"] - path["stamp"][0]
         self._on_wheels: np.ndarray = np.count_nonzero(path["wheels"], axis=(1, 2)) > 0
+        self._on_fixes = _near_sure_fixes(path, earth)
         self._lost, self._anew = ((path["flags"] & bit) > 0 for bit in (LOST, BEGINS_ANEW))
         intervals = path["interval"]
         self._gaps = intervals > max(GAP_SECONDS, GAP_PERIODS * float(np.median(intervals)))
@@ -65,7 +68,9 @@ class Motion:
         end, length = float(self._seconds[row]), float(self._path["interval"][row])
         before, place = self._path["pose"][row - 1 : row + 1, :3, 3]
         grade, how = GOOD, "The next scan was matched to the map"
-        if self._on_wheels[row - 1] and self._on_wheels[row]:
+        if length > _APART and self._on_fixes[row - 1] and self._on_fixes[row]:
+            how = "Satellite fixes place both sides of it"
+        elif self._on_wheels[row - 1] and self._on_wheels[row]:
             seen, _, rolled, _ = self._steps(np.array([row - 1, row]))
             if _excess(seen, rolled)[0] > _FAR_OFF:
                 grade = CHECK
@@ -89,27 +94,27 @@ class Motion:
         last = last if self._lost[rows[-1]] else rows[-1]
         blind = np.diff(self._seconds, append=self._seconds[-1])[lost].sum()
         gap = self._path["interval"][rows[self._gaps[rows]]].sum()
-        on_wheels = self._on_wheels[rows].all()
+        on_wheels, on_fixes = self._on_wheels[rows].all(), self._on_fixes[first : last + 1].all()
         is_tied = self._walls.tie(self._run, self._seconds[last])
         text = f"Tracking was lost {when(*self._seconds[[first, last]])}"
         text += f", with a gap of {gap:.1f} s in the scans" * bool(gap)
-        text += f". The pose there follows {'the wheels' if on_wheels else 'the motion so far'}."
-        if is_anew:
+        text += f". The pose there follows {_GUIDES[2 if on_fixes else int(on_wheels)]}."
+        if is_anew and not on_fixes:
             text += " A new piece of map begins after it"
             text += (
                 ", whose walls fit the rest." if is_tied else ", which nothing ties to the rest."
             )
-        elif not self._lost[last]:
+        elif not (is_anew or self._lost[last]):
             text += " The scans then matched the map again."
         is_brief = blind < _BLIND_SECONDS
-        is_bridged = (is_brief and not is_anew) or (is_tied and (is_brief or on_wheels))
+        is_bridged = on_fixes or (is_brief and not is_anew) or (is_tied and (is_brief or on_wheels))
         grade = BAD if self._lost.mean() > _MUCH_LOST else GOOD if is_bridged else CHECK
         if grade != GOOD:
             text += f" Move more slowly there, or come back to a mapped place.{self._cure(rows)}"
         return self._finding(grade, "new piece" if is_anew else "loss", text, first, last)
 
     def _cure(self, rows: np.ndarray) -> str:
-        if self._on_wheels[rows].all():
+        if (self._on_wheels | self._on_fixes)[rows].all():
             return ""
         if self._on_wheels.any():
             return " The wheel odometry has a gap there: check its publisher."
@@ -119,8 +124,8 @@ class Motion:
         """Stretches on which the scans did not hold the pose."""
         seconds = self._seconds
         free = ((self._path["flags"] & DEGENERATE) > 0) & ~self._lost & ~self._anew
-        for on_wheels, rests_on in ((False, "the motion so far"), (True, "the wheels")):
-            flags = free & (self._on_wheels == on_wheels)
+        for guide, rests_on in enumerate(_GUIDES):
+            flags = free & (np.maximum(self._on_wheels, 2 * self._on_fixes) == guide)
             blind = np.cumsum(flags * self._path["interval"])
             lately = blind - np.interp(seconds - 2 * _BLIND_SECONDS, seconds, blind)
             for rows in sorted(self._episodes(np.flatnonzero(flags)), key=len, reverse=True):
@@ -128,7 +133,7 @@ class Motion:
                     f"The surroundings left a direction free {when(*seconds[rows[[0, -1]]])}, as a "
                     f"corridor does. Distances there rest on {rests_on}.{self._cure(rows)}"
                 )
-                may_drift = not on_wheels and lately[rows].max() >= _BLIND_SECONDS
+                may_drift = not guide and lately[rows].max() >= _BLIND_SECONDS
                 yield self._finding(CHECK if may_drift else GOOD, "free", text, rows[0], rows[-1])
 
     def _turns(self) -> np.ndarray:
@@ -217,6 +222,16 @@ class Motion:
                 f"{abs(np.angle(1 + scale, deg=True)):.0f} degrees, and so is each pose. Check TF."
             )
             yield Finding(CHECK, "mount", text, self._run)
+
+
+def _near_sure_fixes(path: np.ndarray, earth: Earth | None) -> np.ndarray:
+    """Whether each row is within seconds of a fix that is sure to the jitter, and no jump."""
+    if earth is None:
+        return np.zeros(len(path), bool)
+    ties = earth.ties[(earth.ties["run"] == path["run"][0]) & (earth.ties["is_jump"] == 0)]
+    stamps = ties["stamp"][np.hypot(ties["white"], ties["slow"])[:, 0] < _JITTER[0]]
+    first, last = stamps.searchsorted([path["stamp"] - _APART, path["stamp"] + _APART])
+    return np.asarray(first < last)
 
 
 def _excess(seen: np.ndarray, rolled: np.ndarray) -> np.ndarray:

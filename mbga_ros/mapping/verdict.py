@@ -37,13 +37,7 @@ _IN_FULL, _BY_TIME = 3, 8  # findings of one kind that are told
 def judged(graph: MapGraph, planar: bool, frame: np.ndarray) -> Verdict:
     """On a map with all its runs. `frame` takes the graph's frame to the map frame."""
     keyframes = GlobalMapSnapshot.of_finished(graph.submaps, planar).keyframes
-    return judged_by(keyframes, graph.path, graph.submaps.voxel, planar, frame)
-
-
-def judged_by(
-    keyframes: Sequence[Keyframe], path: np.ndarray, voxel: float, planar: bool, frame: np.ndarray
-) -> Verdict:
-    """The same, on keyframes and rows of PATH in the graph's frame."""
+    path, voxel, earth = graph.path, graph.submaps.voxel, graph.submaps.earth
     if (count := len(path)) < 2:
         text = f"Only {count} scan{'s' * (count != 1)} could be used; a map needs two."
         return _verdict([Finding(BAD, "unjudged", f"{text} Check the topic, and the warnings.")])
@@ -55,7 +49,7 @@ def judged_by(
         *(
             each
             for k, run in enumerate(runs, 1)
-            for each in Motion(run, k, walls).findings(keyframes)
+            for each in Motion(run, k, walls, earth).findings(keyframes)
         ),
         *(() if planar else _tilt(keyframes, frame)),
     ]

@@ -11,6 +11,7 @@ from mbga_ros.backend.gnss.fit import Fit
 from mbga_ros.backend.gnss.fix_log import FixLog
 from mbga_ros.backend.pose_graph import PoseGraph
 from mbga_ros.core.kernels import set_threads
+from mbga_ros.mapping.verdict import judged
 from mbga_ros.records import PlacedScan
 from mbga_ros.registration.terms import stepped
 from mbga_ros.simulation import streets
@@ -165,6 +166,11 @@ def test_a_gap_after_which_the_scans_match_the_wrong_place_is_bridged():
 
     drive = Drive(streets.braking_unseen(), wrong)
     assert drive.rms(slice(2)) < 0.1 and abs(drive.errors).max() < 0.5
+    graph = drive.map.snapshot().graph(np.eye(4))
+    alone = replace(graph, submaps=replace(graph.submaps, earth=None))
+    for each, words in ((graph, "follows the satellite fixes"), (alone, "the motion so far")):
+        (finding,) = (f for f in judged(each, False, np.eye(4)).findings if "gap of" in f.text)
+        assert finding.grade == "good" and words in finding.text
 
 
 @pytest.mark.parametrize(
