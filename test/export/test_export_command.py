@@ -8,7 +8,8 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import cache, cached_property
 from pathlib import Path
 
 import laspy
@@ -29,13 +30,30 @@ from mbga_ros.records import Cloud
 from mbga_ros.simulation import hard_scenarios, scenarios
 from mbga_ros.simulation.recording import write_bag
 from mbga_ros.simulation.routes import pose
-from mbga_ros.simulation.run import EPOCH
+from mbga_ros.simulation.run import EPOCH, Run
 from mbga_ros.simulation.sensors import Veil
 
 pytestmark = pytest.mark.slow
 
 RELEASED = Path(__file__).parents[1] / "released"
-HANDHELD = scenarios.handheld(seconds=3)
+
+
+class Remembered(Run):
+    """Casts each sweep's beams once, for the bag and for the truth."""
+
+    @cached_property
+    def sweep(self):
+        return cache(super().sweep)
+
+
+def light(run, columns=400, **changes):
+    """With fewer beams, since export's time goes with their number."""
+    sensors = tuple(replace(each, columns=min(each.columns, columns)) for each in run.sensors)
+    values = {each.name: getattr(run, each.name) for each in fields(run)}
+    return Remembered(**values | {"sensors": sensors} | changes)
+
+
+HANDHELD = light(scenarios.handheld(seconds=3), 550)
 EVERY_POINT = "--spacing", 0, "--keep-moving"
 PLACES = {
     "a zone's edge": (48.0, 11.99999, 32632),
@@ -149,14 +167,14 @@ def test_a_spacing_keeps_one_of_the_returns_in_each_cube(site, tmp_path, capsys)
     ],
 )
 def test_points_are_timed_as_the_run_found(name, seconds, limit, tmp_path):
-    run = replace(hard_scenarios.SITUATIONS[name](0), seconds=seconds)
+    run = light(hard_scenarios.SITUATIONS[name](0), seconds=seconds)
     points = read_points(export(mapped(run, tmp_path), tmp_path / "cloud.pcd", *EVERY_POINT)).points
     assert len(points) > 0.95 * sum(len(scan.points) for scan in run.scans())
     assert np.quantile(errors(run, tmp_path / "run", points), 0.95) < limit
 
 
 def test_the_gyro_gives_the_shaking_between_two_poses(tmp_path):
-    run = scenarios.shaken(seconds=4)
+    run = light(scenarios.shaken(seconds=4))
     site, worst = mapped(run, tmp_path), []
     for folder in (site / "run", with_report(site, tmp_path / "no_imu", imu=None)):
         points = read_points(export(site, tmp_path / "cloud.pcd", *EVERY_POINT, run=folder)).points
@@ -165,7 +183,7 @@ def test_the_gyro_gives_the_shaking_between_two_poses(tmp_path):
 
 
 def test_a_second_sensor_has_the_mount_that_the_run_calibrated(tmp_path):
-    run = hard_scenarios.hall()
+    run = light(hard_scenarios.hall())
     true = pose((-0.4, 0.1, 0.9), (0, 10, 170))
     rear = replace(run.sensors[0], topic="/rear", frame="rear", mount=true, phase=0.04)
     run = replace(run, sensors=(run.sensors[0], replace(rear, on_tf=False)), seconds=3)
@@ -185,7 +203,7 @@ def test_a_second_sensor_has_the_mount_that_the_run_calibrated(tmp_path):
 
 
 def test_people_and_the_robot_are_left_out_unless_they_are_asked_for(tmp_path):
-    run = scenarios.passers_by(seconds=8)
+    run = light(scenarios.passers_by(seconds=8))
     site = mapped(run, tmp_path)
     clean, kept = (
         read_points(export(site, tmp_path / "cloud.pcd", "--spacing", 0, *more)).points
@@ -198,7 +216,7 @@ def test_people_and_the_robot_are_left_out_unless_they_are_asked_for(tmp_path):
 
 
 def test_scans_that_the_run_lost_are_left_out(tmp_path):
-    run = replace(hard_scenarios.hall(veil=Veil(1.5, 2.0, 1.0, 0.5, 2.0)), seconds=3)
+    run = light(hard_scenarios.hall(veil=Veil(1.5, 2.0, 1.0, 0.5, 2.0)), seconds=3)
     report = json.loads((mapped(run, tmp_path) / "run/report.json").read_text())
     stamps = np.loadtxt(tmp_path / "run/trajectory.tum")[:, 0]
     exported = np.loadtxt(export(tmp_path, tmp_path / "scans", "--scans") / "times.txt")
@@ -210,9 +228,9 @@ def test_scans_that_the_run_lost_are_left_out(tmp_path):
 def test_a_part_of_a_bag_that_is_localized_lies_in_the_saved_map(site, tmp_path):
     words = "--map", site / "run", "-o", tmp_path / "run", "--from", 1
     assert mbga("localize", site / "bag", *words) == 0
-    fields = read_fields(export(site, tmp_path / "cloud.pcd", run=tmp_path / "run"))
-    points = np.column_stack([fields[axis] for axis in "xyz"])
-    assert fields["time"].min() - EPOCH == pytest.approx(1, abs=0.01)
+    columns = read_fields(export(site, tmp_path / "cloud.pcd", run=tmp_path / "run"))
+    points = np.column_stack([columns[axis] for axis in "xyz"])
+    assert columns["time"].min() - EPOCH == pytest.approx(1, abs=0.01)
     assert np.quantile(errors(HANDHELD, site / "run", points), 0.95) < 0.06
 
 
@@ -232,7 +250,7 @@ def test_scans_are_deskewed_and_their_poses_are_kittis(site, tmp_path):
 
 def test_a_folder_of_scans_keeps_its_colour(tmp_path):
     (tmp_path / "bag").mkdir()
-    for number, scan in enumerate(scenarios.parked(seconds=0.5).scans()):
+    for number, scan in enumerate(light(scenarios.parked(seconds=0.5)).scans()):
         colour = np.where(scan.points[:, 1:2] > 0, (250, 0, 9), (1, 2, 3)).astype(np.uint8)
         write_points(
             tmp_path / f"bag/{number}.pcd", Cloud(scan.points, scan.intensity / 255, colour)
@@ -253,9 +271,11 @@ def test_a_run_of_the_first_release_exports(tmp_path, capsys):
     assert len(points) > 3 * walls.n and np.quantile(walls.query(points[:, :2])[0], 0.95) < 0.05
 
 
-@pytest.mark.parametrize("name", ["kitti_01", "kinect", "robots/turtlebot4_hall"])
-def test_a_real_recording_lies_on_its_map_and_covers_it(data, name, tmp_path):
-    assert mbga("map", data / name / "bag", "-o", tmp_path) == 0
+@pytest.mark.parametrize(
+    ("name", "seconds"), [("kitti_01", 2), ("kinect", 5), ("robots/turtlebot4_hall", 20)]
+)
+def test_a_real_recording_lies_on_its_map_and_covers_it(data, name, seconds, tmp_path):
+    assert mbga("map", data / name / "bag", "-o", tmp_path, "--to", seconds) == 0
     report = json.loads((tmp_path / "report.json").read_text())
     voxel, axes = report["voxel_size"], 2 if report["sensors"][0]["planar"] else 3
     file = export(data / name, tmp_path / "cloud.pcd", "--spacing", voxel / 2, run=tmp_path)
@@ -322,7 +342,7 @@ def test_pdal_reads_the_file_and_agrees_on_where_it_lies(site, sparse, suffix, t
 
 def test_a_cluster_writes_the_same_points_as_tiles(site, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(batches, "BATCH", 100_000)
+    monkeypatch.setattr(batches, "BATCH", 30_000)
     monkeypatch.setattr(tiles, "_TILE", 100)
     whole = laspy.read(export(site, tmp_path / "whole.laz", "--spacing", 0.05))
     (out := tmp_path / "out").mkdir()
@@ -385,7 +405,7 @@ def complaints(text):
 )
 def test_a_full_disk_gets_one_message_and_leaves_no_file(site, sparse, words, tmp_path, capsys):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, limits[1]))
     try:
         output = "-o", tmp_path / words[0], *words[1:]
         assert mbga("export", site / "bag", "--run", site / "run", *output) == 2
