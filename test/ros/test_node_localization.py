@@ -11,12 +11,17 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
+from PIL import Image
 from sensor_msgs.msg import PointCloud2
 
 from mbga_ros import Mapper
+from mbga_ros.cli.main import main
 from mbga_ros.core.poses import inverse
 from mbga_ros.io.clouds.messages import header_stamp
+from mbga_ros.io.clouds.point_files import read_points
+from mbga_ros.io.maps.nav2_map import read_nav2_map
 from mbga_ros.preprocess.tf.transforms import pose_matrix
+from mbga_ros.records import OCCUPIED
 from mbga_ros.ros.outputs.convert import to_row
 from mbga_ros.simulation import revisits, scenarios
 from mbga_ros.simulation.run import EPOCH
@@ -25,6 +30,7 @@ from mbga_ros.simulation.sensors import PlanarScanner
 FIRST = replace(scenarios.indoor(seconds=12), sensors=(PlanarScanner(),))
 LATER = revisits.carried(revisits.again(FIRST, 20.0, 12.0), seconds=6.0, metres=40.0)
 T_MAP_WORLD = inverse(FIRST.truth([EPOCH])[0])
+WALL = np.column_stack([np.full(41, 3.02), np.linspace(-1, 1, 41) + 0.01])  # across the way
 
 
 def initialpose(x, y, yaw, frame="map"):
@@ -49,14 +55,39 @@ def drive_until_right(robot, some_scans):
     pytest.fail(f"map -> odom never came right\n{robot.node.log}")
 
 
-def test_map_save_kill_and_localize_with_no_help(start, tmp_path):
-    node = start.node(scan_topics=["/scan"], output_dir=str(tmp_path / "map"))
+def cells_of_wall(origin, cell):
+    return tuple(((WALL - origin) // cell).astype(int).T[::-1])
+
+
+def edit(made, folder):
+    grid, greys = read_nav2_map(made / "map.yaml"), np.array(Image.open(made / "map.pgm"))
+    greys[::-1][cells_of_wall(grid.origin, grid.resolution)] = 0
+    Image.fromarray(greys).save(made / "wall.png")
+    words = made, "-o", folder, "--paint", made / "wall.png", "--erase", "5,-5,8,-3"
+    assert main(["edit", *map(str, words)]) == 0
+
+
+def check_edits(grid, cloud, made):
+    info, corner = grid.info, grid.info.origin.position
+    cells = np.reshape(grid.data, (info.height, info.width))
+    assert (cells[cells_of_wall((corner.x, corner.y), info.resolution)] == OCCUPIED).all()
+    shown = np.frombuffer(cloud.data, "f4").reshape(-1, cloud.point_step // 4)
+    before, after = (
+        (abs(points[:, :2] - (6.5, -4)) < (1.4, 0.9)).all(axis=1).sum()
+        for points in (read_points(made / "map.pcd").points, shown)
+    )
+    assert before > 20 and after == 0 < len(shown)
+
+
+def test_map_save_kill_edit_and_localize_with_no_help(start, tmp_path):
+    node = start.node(scan_topics=["/scan"], output_dir=str(tmp_path / "made"))
     robot = start.robot(node, run=FIRST)
     robot.drive(scans(0, 120, FIRST), wheels=True)
     assert not robot.call("relocalize").success
     assert robot.call("save_map").success
     node.end(SIGKILL)
     robot.withdraw("/tf")
+    edit(tmp_path / "made", tmp_path / "map")
     saved = {each.name: each.read_bytes() for each in (tmp_path / "map").iterdir()}
 
     node = start.node(
@@ -76,6 +107,7 @@ def test_map_save_kill_and_localize_with_no_help(start, tmp_path):
         )
     )
     robot.until(lambda: grids and clouds, "something to click on, before any scan")
+    check_edits(grids[-1], clouds[-1], tmp_path / "made")
     robot.send(initialpose(np.nan, 0, 0))
     robot.hear_log("it needs a finite position")
     robot.send(initialpose(0, 0, 0, frame="odom"))
@@ -97,6 +129,7 @@ def test_map_save_kill_and_localize_with_no_help(start, tmp_path):
     assert "the robot is lost" in node.log
     assert max(each.pose.covariance[0] for each in poses) > 10
     assert len(grids) <= 2, "a fixed map is not sent again, which would empty Nav2's costmaps"
+    check_edits(grids[-1], clouds[-1], tmp_path / "made")
 
     assert robot.call("relocalize").success
     robot.drive(left[:1], wheels=True)
