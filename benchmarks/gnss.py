@@ -22,8 +22,8 @@ from real_data import Missing, data_folder, mbga_map, read_tum, with_imu
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.bags.bag import Bag
-from mbga_ros.io.fix_messages import fix_message
 from mbga_ros.io.maps.earth_tables import georeference_from
+from mbga_ros.io.messages.fix_messages import fix_message
 from mbga_ros.mapping.mapper import Mapper
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.records import Scan

@@ -1,4 +1,4 @@
-"""`mbga align`: its arguments. The work is in align_run.py, which takes a second to import."""
+"""`mbga align`: its arguments. The work is in running/align_run.py."""
 
 import argparse
 from pathlib import Path
@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Align the files and write the results."""
-    from mbga_ros.cli.align_run import align_files
+    from mbga_ros.cli.running.align_run import align_files
 
     align_files(arguments)
     return 0

@@ -16,6 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Check."""
     with loading():
-        from mbga_ros.cli.checking.findings import check
+        from mbga_ros.cli.checking.checkup import check
 
     return check(arguments)

@@ -1,4 +1,4 @@
-"""`mbga demo`: its arguments. The work is in demo_run.py, which takes a second to import."""
+"""`mbga demo`: its arguments. The work is in running/demo_run.py."""
 
 import argparse
 
@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Map a simulated robot's run."""
-    from mbga_ros.cli.demo_run import demonstrate
+    from mbga_ros.cli.running.demo_run import demonstrate
     from mbga_ros.io.outputs.run_files import run_folder
 
     with run_folder(arguments.output) as folder:

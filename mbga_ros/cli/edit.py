@@ -1,4 +1,4 @@
-"""`mbga edit`: its arguments. The work is in edit_run.py, which takes a second to import."""
+"""`mbga edit`: its arguments. The work is in running/edit_run.py."""
 
 import argparse
 import math
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
         if len(getattr(arguments, name)) > 1:
             raise MbgaError(f"--{name} is given twice. Give it once")
     with loading():
-        from mbga_ros.cli.edit_run import edit_map
+        from mbga_ros.cli.running.edit_run import edit_map
 
     return edit_map(arguments)
 

@@ -1,4 +1,4 @@
-"""`mbga export`: its arguments. The work is in export_run.py."""
+"""`mbga export`: its arguments. The work is in running/export_run.py."""
 
 import argparse
 import sys
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.scans and (given := [name for name in options if options[name] is not None]):
         raise MbgaError(f"--scans writes whole scans, on this machine. Drop --{given[0]}")
     with loading():
-        from mbga_ros.cli.export_run import export_cloud, export_scans
+        from mbga_ros.cli.running.export_run import export_cloud, export_scans
 
     paths = (each.expanduser() for each in (arguments.input, arguments.folder, arguments.output))
     with StopRequests() as stop, suppress(KeyboardInterrupt), stop.interruptible():

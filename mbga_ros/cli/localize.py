@@ -1,4 +1,4 @@
-"""`mbga localize`: its arguments. The work is in map_run.py."""
+"""`mbga localize`: its arguments. The work is in running/map_run.py."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`mbga map`: its arguments. The work is in map_run.py, which takes a second to import."""
+"""`mbga map`: its arguments. The work is in running/map_run.py."""
 
 import argparse
 from pathlib import Path

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Check every input before any long work, then merge."""
     with loading():
-        from mbga_ros.cli.merging.run import merge_inputs
+        from mbga_ros.cli.merging.merge_run import merge_inputs
         from mbga_ros.io.config.parameter_files import load_parameters
 
     parameters = load_parameters(arguments.params, arguments.param)

@@ -106,7 +106,7 @@ def run_on_recording(arguments: argparse.Namespace, mode: str) -> int:
         parameters = replace(parameters, initial_pose=arguments.start)
 
     with loading():
-        from mbga_ros.cli.map_run import map_recording
+        from mbga_ros.cli.running.map_run import map_recording
         from mbga_ros.io.file_mapper import Mapper
         from mbga_ros.io.open_recording import open_recording
         from mbga_ros.io.outputs.run_files import run_folder

@@ -1,6 +1,5 @@
 """What an export needs of the folder that a run has written."""
 
-import json
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from mbga_ros.errors import MbgaError
 from mbga_ros.io.maps.earth_tables import georeference_from
 from mbga_ros.io.maps.map_store import NAME, map_path
 from mbga_ros.io.outputs.run_files import read_tum
-from mbga_ros.io.text import decode_text, naming, read_bytes
+from mbga_ros.io.outputs.saved_report import saved_report
 from mbga_ros.maps.georeference import Georeference
 from mbga_ros.parameters import LOCALIZATION, Parameters
 from mbga_ros.preprocess.imu_setup import Setup
@@ -65,11 +64,6 @@ class FinishedRun:
         )
 
 
-def _filled_in(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A georeference that a user has added counts, though the run's own `null` is still there."""
-    return dict(pairs) | {key: value for key, value in pairs if value is not None}
-
-
 def read_run(folder: Path) -> FinishedRun:
     """Raises MbgaError."""
     file = folder / "report.json"
@@ -78,27 +72,20 @@ def read_run(folder: Path) -> FinishedRun:
             f"{folder} holds no report.json. Give --run the folder that `mbga map` or "
             "`mbga localize` wrote for this recording"
         )
-    with naming(file):
-        try:
-            report = json.loads(decode_text(read_bytes(file)), object_pairs_hook=_filled_in)
-            if not report.get("sensors"):
-                raise MbgaError(
-                    "it is not of one recording's run. For a merged map, or one edited without "
-                    "its report, run `mbga localize` on each recording, and export with that"
-                )
-            in_effect = {name: report[name] for name in ("base_frame", "voxel_size")}
-            parameters = replace(Parameters.from_mapping(report["parameters"]), **in_effect)
-            sensors = {each["name"]: _sensor(each) for each in report["sensors"]}
-            spans = np.array(report.get("lost_spans", []), float).reshape(-1, 2)
-            is_unmarked = report["scans"]["lost"] and not len(spans)
-            source, georeference = report["input"], georeference_from(report.get("georeference"))
-            imu, part = _imu(report.get("imu")), report.get("part")
-            part = part and (float(part[0]), float(part[1]))
-        except MbgaError:
-            raise
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            why = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
-            raise MbgaError(f"it is damaged ({why}). Mend it, or map the recording again") from None
+    with saved_report(file, "map the recording again") as report:
+        if not report.get("sensors"):
+            raise MbgaError(
+                "it is not of one recording's run. For a merged map, or one edited without "
+                "its report, run `mbga localize` on each recording, and export with that"
+            )
+        in_effect = {name: report[name] for name in ("base_frame", "voxel_size")}
+        parameters = replace(Parameters.from_mapping(report["parameters"]), **in_effect)
+        sensors = {each["name"]: _sensor(each) for each in report["sensors"]}
+        spans = np.array(report.get("lost_spans", []), float).reshape(-1, 2)
+        is_unmarked = report["scans"]["lost"] and not len(spans)
+        source, georeference = report["input"], georeference_from(report.get("georeference"))
+        imu, part = _imu(report.get("imu")), report.get("part")
+        part = part and (float(part[0]), float(part[1]))
     stamps, poses = read_tum(folder / "trajectory.tum")
     if is_unmarked:
         _log.warning(

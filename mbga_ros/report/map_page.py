@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mbga_ros.mapping import verdict
 from mbga_ros.mapping.modes import localized_snapshot
@@ -14,7 +13,9 @@ from mbga_ros.records import BAD, CHECK, GOOD, Grid, Trajectory
 from mbga_ros.report import markup
 from mbga_ros.report.changes_section import changes_section
 from mbga_ros.report.drawing import chart, path_data, scene, stretches
-from mbga_ros.report.markup import Html, counted, join, key, section, table, tag
+from mbga_ros.report.earth_section import earth_section
+from mbga_ros.report.edits_section import edits_section
+from mbga_ros.report.markup import Html, counted, key, section, table, tag
 from mbga_ros.report.pictures import (
     DEGENERATE_COLOUR,
     GRID_COLOURS,
@@ -26,6 +27,7 @@ from mbga_ros.report.pictures import (
     Projection,
     grid_picture,
 )
+from mbga_ros.report.sensors_section import imu_section, sensors_section
 from mbga_ros.report.viewer import Editable, Line, by_run, sites, viewer
 
 STYLES = {GOOD: "good", CHECK: "fair", BAD: "poor"}
@@ -57,12 +59,12 @@ def map_page(result: MapResult, report: dict[str, Any], folder: Path) -> str:
         _map(result, views),
         grid_section(result.grid),
         markup.warnings_section(report["warnings"]),
-        _edits(report),
+        edits_section(report),
         _localization(report),
         _scans(result.trajectory),
-        _sensors(report),
-        _imu(report),
-        _earth(report),
+        sensors_section(report),
+        imu_section(report),
+        earth_section(report),
         _skipped(report),
         _settings(report),
         script=script,
@@ -84,21 +86,6 @@ def headline(report: dict[str, Any]) -> str:
     return (verdict if is_mapping(report) else localized_snapshot).HEADLINES[report["verdict"]]
 
 
-def earth_lines(report: dict[str, Any]) -> list[str]:
-    """Where the map lies on the earth, and what became of the satellite fixes."""
-    place, gnss, lines = report.get("georeference"), report.get("gnss"), []
-    if place:
-        text = f"On the earth near {place['latitude']:.6f}, {place['longitude']:.6f}"
-        if sigmas := place["deviations"]:
-            height = "unknown" if sigmas["vertical"] is None else f"{sigmas['vertical']:.2f} m"
-            text += f". Deviation: {sigmas['horizontal']:.2f} m, and in height {height}"
-        lines.append(f"{text}.")
-    if gnss:
-        lines.append(f"Satellite fixes: {gnss['used']:,} used, {gnss['rejected']:,} rejected.")
-        lines += [f"  {text}" for text in gnss["findings"]]
-    return lines
-
-
 def part_note(report: dict[str, Any]) -> list[str]:
     """Where in its recording the run lies, if --from or --to has cut that."""
     if not report["part"]:
@@ -106,26 +93,6 @@ def part_note(report: dict[str, Any]) -> list[str]:
     start, end = map(float, report["part"])
     shift = f" Its times count from {start:.1f} s: add that for --from and --to." * (start > 0)
     return [f"This run is the recording from {start:.1f} s to {end:.1f} s.{shift}"]
-
-
-def frame_change(report: dict[str, Any]) -> list[str]:
-    """How an edit has changed the map frame, if it has."""
-    if np.array_equal(transform := report["edit"]["transform"], np.eye(4)):
-        return []
-    rows, pose = np.round(transform, 6) + 0.0, ", ".join(pose_lines(report["edit"]))
-    return [
-        f"From the old frame to the new: {pose.replace('°', ' degrees')}.",
-        "This matrix, edit.transform in report.json, takes a waypoint along:",
-        *("".join(f"{value:13.6f}" for value in row) for row in rows),
-    ]
-
-
-def _edits(report: dict[str, Any]) -> Html:
-    if not (edit := report.get("edit")):
-        return Html()
-    done = tag("ul", *(tag("li", each) for each in edit["done"]))
-    change = tag("pre", "\n".join(lines)) if (lines := frame_change(report)) else Html()
-    return section("Edits", tag("p", "Of ", tag("code", edit["map"])), done, change)
 
 
 def _editable(result: MapResult, report: dict[str, Any], folder: Path) -> Editable | None:
@@ -302,69 +269,6 @@ def _scans(trajectory: Trajectory) -> Html:
         chart("Time taken, ms", axis, [(times, milliseconds)], (0, slowest), bands),
     )
     return section("Each scan", tag("div", *charts, class_="pair"))
-
-
-def _sensors(report: dict[str, Any]) -> Html:
-    rows = [
-        (
-            tag("code", sensor["name"]),
-            tag("code", sensor["frame"]),
-            "planar" if sensor["planar"] else "3D",
-            f"{sensor['scans']:,}",
-            f"{sensor['rate'] or 0:.1f} Hz",
-            f"{sensor['points']:,}",
-            f"{sensor['point_times']}; taken as: {sensor['timing']}",
-            _mount(sensor),
-        )
-        for sensor in report["sensors"]
-    ]
-    mount = f"Mount in {report['base_frame'] or 'the base frame'}"
-    headings = ("Sensor", "Frame", "Kind", "Scans", "Rate", "Points", "Per-point time", mount)
-    return section("Sensors", table(headings, rows)) if rows else Html()
-
-
-def _earth(report: dict[str, Any]) -> Html:
-    lines = earth_lines(report)
-    return section("On the earth", join(tag("p", each) for each in lines)) if lines else Html("")
-
-
-def _imu(report: dict[str, Any]) -> Html:
-    if not (imu := report.get("imu")):
-        return Html()
-    row = (
-        tag("code", imu["topic"]),
-        imu["state"],
-        f"{imu['samples']:,}",
-        f"{imu['rate'] or 0:.0f} Hz",
-        _mount(imu | {"sigma": None}) if imu["xyz"] else "",
-        join(tag("div", finding) for finding in imu["findings"]),
-    )
-    return section("IMU", table(("Topic", "State", "Samples", "Rate", "Mount", "Found"), [row]))
-
-
-def _mount(sensor: dict[str, Any]) -> Html:
-    lines = pose_lines(sensor)
-    if sensor["sigma"]:
-        sigma = np.array(sensor["sigma"], dtype=float)
-        lines.append(f"calibrated to ± {_triple(sigma[:3], 3)} m")
-        lines.append(f"and ± {_triple(np.degrees(sigma[3:]), 2)}°")
-    if sensor.get("on_wheels"):  # an IMU has no such key
-        lines += ["found in the wheels' frame:", *pose_lines(sensor["on_wheels"])]
-    return join(tag("div", line, class_="unbroken") for line in lines)
-
-
-def _triple(values: np.ndarray, digits: int) -> str:
-    return " ".join(f"{value:.{digits}f}" for value in np.round(values, digits) + 0.0)
-
-
-def pose_lines(pose: dict[str, Any]) -> list[str]:
-    """`xyz` and `quat_xyzw` as people read them."""
-    matrix = Rotation.from_quat(pose["quat_xyzw"]).as_matrix()
-    # Not as_euler, which warns when a sensor looks straight up or down.
-    sines, cosines = (matrix[2, 1], -matrix[2, 0], matrix[1, 0]), matrix[[2, 0, 0], [2, 0, 0]]
-    cosines[1] = np.hypot(matrix[0, 0], matrix[1, 0])
-    angles = np.degrees(np.arctan2(sines, cosines))
-    return [f"xyz {_triple(pose['xyz'], 3)} m", f"rpy {_triple(angles, 2)}°"]
 
 
 def _skipped(report: dict[str, Any]) -> Html:

@@ -15,7 +15,7 @@ from std_msgs.msg import Header
 
 from mbga_ros.io.clouds.cloud_layout import encode_cloud
 from mbga_ros.io.clouds.messages import header_stamp
-from mbga_ros.io.odometry_messages import Link
+from mbga_ros.io.messages.odometry_messages import Link
 from mbga_ros.preprocess.tf.transforms import Transform, TransformBuffer, pose_matrix
 from mbga_ros.records import Cloud
 from mbga_ros.ros.inputs.matching import Unserved

@@ -23,7 +23,7 @@ from mbga_ros.io.outputs.run_files import is_same_map, run_folder
 from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.maps.saved import SavedMap
 from mbga_ros.parameters import LIFELONG, LOCALIZATION, MAPPING, Parameters
-from mbga_ros.ros.inputs.hints import Hints
+from mbga_ros.ros.inputs.hint_input import Hints
 from mbga_ros.ros.outputs.saver import Saver
 from mbga_ros.ros.services import outcome
 from mbga_ros.ros.settings import Settings

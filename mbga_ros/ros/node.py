@@ -13,7 +13,7 @@ from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.maps.saved import SavedMap
 from mbga_ros.parameters import Parameters
 from mbga_ros.ros.inputs.gnss_input import GnssInput
-from mbga_ros.ros.inputs.hints import Hints
+from mbga_ros.ros.inputs.hint_input import Hints
 from mbga_ros.ros.inputs.imu_input import ImuInput
 from mbga_ros.ros.inputs.odometry_input import OdometryInput
 from mbga_ros.ros.inputs.sensor_input import SensorInput

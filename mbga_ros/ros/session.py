@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.file_mapper import Mapper
-from mbga_ros.io.fix_messages import FixClock
-from mbga_ros.io.imu_messages import imu_samples
+from mbga_ros.io.messages.fix_messages import FixClock
+from mbga_ros.io.messages.imu_messages import imu_samples
 from mbga_ros.io.output_folder import Written
 from mbga_ros.io.outputs.run_files import last_pose
 from mbga_ros.io.outputs.run_report import RunFacts

@@ -146,6 +146,16 @@ def test_paint_changes_its_cells_and_no_other(site, tmp_path):
     assert (tmp_path / "map.pcd").read_bytes() == (site / "map/map.pcd").read_bytes()
 
 
+def test_a_typed_georeference_follows_the_new_frame(site, tmp_path):
+    place = {"latitude": 48.1, "longitude": 11.5, "height": 5.0, "pose": np.eye(4).tolist()}
+    file = shutil.copytree(site / "map", tmp_path / "map") / "report.json"
+    file.write_text(file.read_text().replace("{", f'{{"georeference": {json.dumps(place)},', 1))
+    assert mbga("edit", file.parent, "-o", tmp_path, "--origin", "2,-1,0") == 0
+    report = report_of(tmp_path)
+    np.testing.assert_allclose(report["georeference"]["pose"], pose((2, -1, 0)), atol=1e-9)
+    assert {"map.tif", "trajectory.geojson"} <= set(report["files"])
+
+
 def test_edits_last_through_a_later_run_and_a_later_edit(site, tmp_path):
     assert mbga("map", site / "later", "--continue", site / "edited", "-o", tmp_path) == 0
     check_folder(site, tmp_path)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from mbga_ros.cli.main import main
 from mbga_ros.errors import ScanError
-from mbga_ros.io.cdr import TYPES
-from mbga_ros.io.fix_messages import FixClock, FixMessage, fix_message
+from mbga_ros.io.messages.cdr import TYPES
+from mbga_ros.io.messages.fix_messages import FixClock, FixMessage, fix_message
 from mbga_ros.io.open_recording import open_recording
 from mbga_ros.parameters import Parameters
 from mbga_ros.preprocess.tf.frames import FrameResolver

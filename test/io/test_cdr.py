@@ -10,7 +10,7 @@ from io_samples import ROS2, header, new, tf
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.clouds.scan_bytes import scan_message
-from mbga_ros.io.odometry_messages import odometry_sample, tf_links
+from mbga_ros.io.messages.odometry_messages import odometry_sample, tf_links
 
 NAMES = st.text("abé_", max_size=9)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from io_samples import EPOCH, drive, header, new, serialized, tf, write_ros1, write_ros2
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io.imu_messages import ImuDecoder
+from mbga_ros.io.messages.imu_messages import ImuDecoder
 from mbga_ros.io.open_recording import open_recording
 from mbga_ros.parameters import Parameters
 

@@ -7,7 +7,7 @@ from rclpy.qos import QoSProfile
 from tf2_msgs.msg import TFMessage
 
 from mbga_ros.io.clouds.messages import header_stamp
-from mbga_ros.io.odometry_messages import Link
+from mbga_ros.io.messages.odometry_messages import Link
 from mbga_ros.preprocess.tf.transforms import pose_row
 from mbga_ros.ros.compat import Store
 from mbga_ros.ros.inputs.tf_tree import TfTree

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.bags.bag import Bag
-from mbga_ros.io.fix_messages import fix_message
+from mbga_ros.io.messages.fix_messages import fix_message
 from mbga_ros.maps.georeference import Georeference
 
 _MOST = 3000  # messages; minutes of them, and a large bag is not read through

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mbga_ros.cli.map_run import Tally, feed
+from mbga_ros.cli.running.map_run import Tally, feed
 from mbga_ros.cli.signals import StopRequests
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.file_mapper import Mapper

@@ -5,8 +5,8 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
-from mbga_ros.cli.map_run import Tally, feed
 from mbga_ros.cli.merging.inputs import Facts, Job
+from mbga_ros.cli.running.map_run import Tally, feed
 from mbga_ros.cli.signals import StopRequests
 from mbga_ros.core.kernels import set_threads
 from mbga_ros.errors import MbgaError

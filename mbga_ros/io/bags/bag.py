@@ -13,7 +13,6 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from mbga_ros.errors import MbgaError, ScanError
-from mbga_ros.io import cdr
 from mbga_ros.io.bags.bag_files import bag_files, listed_files
 from mbga_ros.io.bags.storage import mcap, ros1, sqlite
 from mbga_ros.io.bags.storage.blocks import (
@@ -27,6 +26,7 @@ from mbga_ros.io.bags.storage.blocks import (
 from mbga_ros.io.clouds.livox import LIVOX_TYPES, livox_cloud
 from mbga_ros.io.clouds.scan_bytes import scan_message
 from mbga_ros.io.clouds.velodyne import VELODYNE_TYPE, velodyne_cloud
+from mbga_ros.io.messages import cdr
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 _AS_CLOUD = {**dict.fromkeys(LIVOX_TYPES, livox_cloud), VELODYNE_TYPE: velodyne_cloud}

@@ -20,9 +20,9 @@ from mbga_ros.io.bags.storage.blocks import ALL_TIME, RawMessage
 from mbga_ros.io.bags.topics import absolute, scan_topics, tf_topics
 from mbga_ros.io.bags.wheel_topic import wheel_topic
 from mbga_ros.io.clouds.messages import ScanDecoder, header_stamp
-from mbga_ros.io.fix_messages import FixClock, FixMessage, fix_message
-from mbga_ros.io.imu_messages import ImuDecoder, ImuMessage, imu_samples
-from mbga_ros.io.odometry_messages import odometry_sample, tf_links
+from mbga_ros.io.messages.fix_messages import FixClock, FixMessage, fix_message
+from mbga_ros.io.messages.imu_messages import ImuDecoder, ImuMessage, imu_samples
+from mbga_ros.io.messages.odometry_messages import odometry_sample, tf_links
 from mbga_ros.io.scan_source import Recording, Skipped
 from mbga_ros.mapping.on_earth import GnssFix
 from mbga_ros.parameters import Parameters

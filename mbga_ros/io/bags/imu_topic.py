@@ -9,8 +9,8 @@ from mbga_ros.errors import MbgaError, ScanError
 from mbga_ros.io.bags.bag import IMU_TYPE, Bag
 from mbga_ros.io.bags.topics import readable_topics, tf_topics
 from mbga_ros.io.bags.wheel_topic import Choice, named_topic
-from mbga_ros.io.imu_messages import ImuDecoder
-from mbga_ros.io.odometry_messages import tf_links
+from mbga_ros.io.messages.imu_messages import ImuDecoder
+from mbga_ros.io.messages.odometry_messages import tf_links
 from mbga_ros.parameters import NO_TOPIC, Parameters
 from mbga_ros.preprocess.tf.transforms import TransformBuffer
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io import cdr
 from mbga_ros.io.bags.bag import TF_TYPE, Bag
 from mbga_ros.io.bags.seeking import SECOND
 from mbga_ros.io.bags.storage.blocks import DAMAGE, Block, Receipts
-from mbga_ros.io.odometry_messages import tf_links
+from mbga_ros.io.messages import cdr
+from mbga_ros.io.messages.odometry_messages import tf_links
 from mbga_ros.maps.trajectory import GAP_PERIODS, GAP_SECONDS
 from mbga_ros.preprocess.tf.frame_names import is_odom
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mbga_ros.errors import ScanError
 from mbga_ros.io.bags.bag import ODOMETRY_TYPE, Bag
 from mbga_ros.io.bags.topics import absolute, readable_topics, tf_topics
-from mbga_ros.io.odometry_messages import odometry_sample, tf_links
+from mbga_ros.io.messages.odometry_messages import odometry_sample, tf_links
 from mbga_ros.parameters import NO_TOPIC, Parameters
 from mbga_ros.preprocess.tf.frame_names import is_odom, own_among
 

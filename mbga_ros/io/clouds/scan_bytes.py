@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.io import cdr
+from mbga_ros.io.messages import cdr
 
 _SIZES, _FIELD, _BEAMS = cdr.layouts("3I"), cdr.layouts("IB3xI"), cdr.layouts("7fI")
 _FLOATS = np.dtype(">f4"), np.dtype("<f4")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io import cdr
 from mbga_ros.io.clouds.vendor_messages import SAME_CLOCK, Header, read_header, timed_cloud
+from mbga_ros.io.messages import cdr
 
 VELODYNE_TYPE = "velodyne_msgs/msg/VelodyneScan"
 

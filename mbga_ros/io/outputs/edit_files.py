@@ -1,6 +1,5 @@
 """The files of an edit: those of a run, with what only the map's earlier files knew."""
 
-import json
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,15 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from mbga_ros.core.poses import inverse
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.config.extrinsics import position_and_quaternion
+from mbga_ros.io.maps.earth_tables import georeference_from
 from mbga_ros.io.outputs.earth_files import PATH, geojson_text
 from mbga_ros.io.outputs.run_files import MOUNTS, read_tum, tum_text
 from mbga_ros.io.outputs.run_report import RunFacts, run_report
+from mbga_ros.io.outputs.saved_report import damaged, saved_report
 from mbga_ros.io.text import decode_text, naming, read_bytes
 from mbga_ros.mapping.editing.editor import Edited
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.verdict import with_doubts, with_gaps
+from mbga_ros.maps.georeference import Georeference
 from mbga_ros.maps.saved import DEGENERATE, LOST, SavedMap
 from mbga_ros.parameters import LOCALIZATION, Parameters
 from mbga_ros.preprocess.tf.transforms import pose_matrix
@@ -31,6 +34,7 @@ _CARRIED = (
     *("input", "inputs", "base_frame", "interrupted", "part", "scans", "skipped", "lost_spans"),
     *("sensors", "imu", "gnss", "localization", "max_range", "duration", "fit", "refined"),
 )
+_CURE = "move it away to edit the map alone"
 _SAME = 1e-3  # metres and seconds: a line of a trajectory file is a row of the map's path
 
 _log = logging.getLogger(__name__)
@@ -45,6 +49,7 @@ class Records:
     sensors: list[SensorSummary] = field(default_factory=list)
     trajectories: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     mounts: str = ""  # the text of extrinsics.yaml
+    typed: Georeference | None = None  # what a user has put in the report, which the map lacks
 
 
 def read_records(map_file: Path, saved: SavedMap) -> Records:
@@ -54,23 +59,20 @@ def read_records(map_file: Path, saved: SavedMap) -> Records:
         bare = Records(mounts=decode_text(read_bytes(mounts)) if mounts.is_file() else "")
     if not file.is_file():
         return bare
-    with naming(file):
-        try:
-            report = json.loads(decode_text(read_bytes(file)))
-            parameters = Parameters.from_mapping(report["parameters"])
-            is_own = map_file.name in report["files"] and parameters.mode != LOCALIZATION
-            if not (is_own and report["map_points"] == len(saved.cloud.points)):
-                _log.warning("%s is of another run than the map, and is not carried over.", file)
-                return bare
-            sensors = list(map(_sensor, report.get("sensors", ())))
-            names = [n for n in report["files"] if n.endswith(".tum") and Path(n).name == n]
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            raise _damaged(error) from None
+    with saved_report(file, _CURE) as report:
+        parameters = Parameters.from_mapping(report["parameters"])
+        is_own = map_file.name in report["files"] and parameters.mode != LOCALIZATION
+        if not (is_own and report["map_points"] == len(saved.cloud.points)):
+            _log.warning("%s is of another run than the map, and is not carried over.", file)
+            return bare
+        sensors = list(map(_sensor, report.get("sensors", ())))
+        names = [n for n in report["files"] if n.endswith(".tum") and Path(n).name == n]
+        typed = _typed(georeference_from(report.get("georeference")), saved.georeference)
     files = (file.with_name(name) for name in names)
     trajectories = {
         each.name: read_tum(each) for each in files if each.is_file() and each.stat().st_size
     }
-    return Records(report, parameters, sensors, trajectories, bare.mounts)
+    return Records(report, parameters, sensors, trajectories, bare.mounts, typed)
 
 
 def edit_texts(
@@ -86,7 +88,8 @@ def edit_texts(
     texts: dict[str, Callable[[], str]] = {
         name: partial(tum_text, *each) for name, each in trajectories.items()
     }
-    if place := edit.saved.georeference:
+    place = records.typed.of(inverse(edit.transform)) if records.typed else edit.saved.georeference
+    if place:
         paths = [each for name, each in trajectories.items() if name in records.trajectories]
         texts[PATH] = partial(geojson_text, paths or list(trajectories.values()), place)
     if records.mounts:
@@ -109,13 +112,13 @@ def edit_texts(
     except (LookupError, TypeError, AttributeError) as error:
         if not earlier:
             raise
-        raise MbgaError(f"{source.with_name('report.json')}: {_damaged(error)}") from error
+        raise MbgaError(f"{source.with_name('report.json')}: {damaged(error, _CURE)}") from error
     return texts | {"report.html": lambda: page}, report
 
 
-def _damaged(error: Exception) -> MbgaError:
-    why = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
-    return MbgaError(f"it is damaged ({why}). Mend it, or move it away to edit the map alone")
+def _typed(stated: Georeference | None, own: Georeference | None) -> Georeference | None:
+    is_own = stated and own and np.allclose(stated.T_earth_map, own.T_earth_map, 0, 1e-6)
+    return None if is_own else stated
 
 
 def _sensor(entry: dict[str, Any]) -> SensorSummary:

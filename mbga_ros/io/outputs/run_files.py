@@ -21,6 +21,7 @@ from mbga_ros.io.bags.bag_files import visible_files
 from mbga_ros.io.clouds.point_files import write_points
 from mbga_ros.io.config.extrinsics import extrinsics_text
 from mbga_ros.io.config.parameter_files import parameter_file_text
+from mbga_ros.io.maps.earth_tables import georeference_from
 from mbga_ros.io.maps.map_store import NAME, map_path
 from mbga_ros.io.maps.save_map import refused_path, write_checked_map
 from mbga_ros.io.output_folder import Written, claimed, saving
@@ -129,7 +130,7 @@ def save_files(
         if maps:
             saved, cloud, grid = maps
             clouds = (stage / f"map.{suffix}" for suffix in {"pcd", parameters.map_format})
-            place = saved.georeference if saved else None
+            place = georeference_from(report.get("georeference"))
             side_by_side(
                 partial(write_the_map, saved),
                 write_texts,

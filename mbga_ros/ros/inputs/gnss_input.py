@@ -3,7 +3,7 @@
 from rclpy.node import Node
 from sensor_msgs.msg import NavSatFix
 
-from mbga_ros.io.fix_messages import FixMessage, fix_message
+from mbga_ros.io.messages.fix_messages import FixMessage, fix_message
 from mbga_ros.ros.inputs.polled_input import PolledInput, Source
 
 _RECEIVER = Source(NavSatFix, "receiver", "gnss_topic", 200, 200)  # ten seconds at 20 Hz

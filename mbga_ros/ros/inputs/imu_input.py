@@ -3,7 +3,7 @@
 from rclpy.node import Node
 from sensor_msgs.msg import Imu
 
-from mbga_ros.io.imu_messages import ImuDecoder, ImuMessage
+from mbga_ros.io.messages.imu_messages import ImuDecoder, ImuMessage
 from mbga_ros.mapping.prediction import Gyro
 from mbga_ros.ros.inputs.polled_input import PolledInput, Source
 

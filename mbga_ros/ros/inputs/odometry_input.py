@@ -6,7 +6,7 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
 from mbga_ros.errors import MbgaError
-from mbga_ros.io.odometry_messages import odometry_sample
+from mbga_ros.io.messages.odometry_messages import odometry_sample
 from mbga_ros.parameters import NO_TOPIC
 from mbga_ros.preprocess.tf.odometry_topic import OdometryTopic
 from mbga_ros.ros.inputs.matching import MatchedSubscription

@@ -9,10 +9,10 @@ from builtin_interfaces.msg import Time
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
-from mbga_ros.io import cdr
 from mbga_ros.io.clouds.livox import LIVOX_TYPES, livox_cloud
 from mbga_ros.io.clouds.messages import ScanDecoder
 from mbga_ros.io.clouds.scan_bytes import scan_message
+from mbga_ros.io.messages import cdr
 from mbga_ros.records import Scan
 from mbga_ros.ros.inputs.health import SensorHealth
 from mbga_ros.ros.inputs.inbox import Arrival

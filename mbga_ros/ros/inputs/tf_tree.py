@@ -9,7 +9,7 @@ from rclpy.node import Node
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.clouds.messages import header_stamp
-from mbga_ros.io.odometry_messages import Link, tf_links
+from mbga_ros.io.messages.odometry_messages import Link, tf_links
 from mbga_ros.preprocess.tf.frame_names import lineage
 from mbga_ros.preprocess.tf.transforms import is_rigid
 from mbga_ros.ros import compat

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mbga_ros.io import cdr
+from mbga_ros.io.messages import cdr
 from mbga_ros.preprocess.tf.odometry_topic import OdometrySample
 
 _POSE = cdr.layouts("7d")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mbga_ros.cli.map_run import closing_lines
+from mbga_ros.cli.running.map_run import closing_lines
 from mbga_ros.core.kernels import set_threads
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.maps.map_store import NAME, map_path, read_map
@@ -21,7 +21,7 @@ from mbga_ros.io.outputs.run_files import run_folder, save_files
 from mbga_ros.mapping.editing.editor import Request, edited
 from mbga_ros.mapping.editing.times import Time
 from mbga_ros.maps.saved import SavedMap
-from mbga_ros.report.map_page import frame_change
+from mbga_ros.report.edits_section import frame_change
 from mbga_ros.report.pictures import is_optical
 
 _log = logging.getLogger(__name__)

@@ -29,7 +29,8 @@ from mbga_ros.mapping.warm_up import warm_up
 from mbga_ros.parameters import LOCALIZATION, MAPPING, NO_TOPIC
 from mbga_ros.records import ImuSample
 from mbga_ros.report.changes_section import changes_note
-from mbga_ros.report.map_page import earth_lines, headline, is_mapping, part_note
+from mbga_ros.report.earth_section import earth_lines
+from mbga_ros.report.map_page import headline, is_mapping, part_note
 
 _LOG_REFRESH = 5.0  # seconds between redraws of the bar when stderr is a file
 _POLL = 0.5  # seconds

@@ -7,10 +7,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from mbga_ros.cli.map_run import closing_lines, polling, progress_bar
 from mbga_ros.cli.merging import tasks
 from mbga_ros.cli.merging.inputs import Facts, Input, checked_inputs
 from mbga_ros.cli.merging.workers import Cluster, ThisMachine, workers_at
+from mbga_ros.cli.running.map_run import closing_lines, polling, progress_bar
 from mbga_ros.cli.signals import StopRequests
 from mbga_ros.core.kernels import set_threads
 from mbga_ros.errors import MbgaError

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mbga_ros.cli.map_run import polling, progress_bar
+from mbga_ros.cli.running.map_run import polling, progress_bar
 from mbga_ros.core.kernels import set_threads
 from mbga_ros.errors import MbgaError
 from mbga_ros.export import jobs

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from mbga_ros.cli.checking.topic_facts import IMU, OTHER, RECEIVER, SCANS, TF, WHEELS
-from mbga_ros.report.map_page import pose_lines
 from mbga_ros.report.markup import counted
+from mbga_ros.report.sensors_section import pose_lines
 
 _HEADINGS = {SCANS: "Scans", WHEELS: "Wheels", IMU: "IMU", RECEIVER: "Receiver", TF: "Transforms"}
 

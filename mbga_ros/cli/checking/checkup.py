@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mbga_ros.cli.checking.text import findings_text
+from mbga_ros.cli.checking.printout import findings_text
 from mbga_ros.cli.checking.topic_facts import SCANS, timing_warnings, topic_facts
 from mbga_ros.cli.checking.trial import Trial, tried
 from mbga_ros.errors import MbgaError

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mbga_ros.io import cdr
+from mbga_ros.io.messages import cdr
 from mbga_ros.mapping.on_earth import GnssFix
 from mbga_ros.preprocess.tf.frames import FrameResolver
 

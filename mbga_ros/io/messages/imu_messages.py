@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mbga_ros.errors import ScanError
-from mbga_ros.io import cdr
+from mbga_ros.io.messages import cdr
 from mbga_ros.preprocess.tf.frames import FrameResolver
 from mbga_ros.records import ImuSample
 

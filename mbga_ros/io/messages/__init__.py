@@ -1,0 +1,1 @@
+"""Small ROS messages, from their bytes to plain records. Those of scans are in clouds/."""
