@@ -218,7 +218,8 @@ def _ground(points: np.ndarray, bins: _Bins, depth: float) -> _Ground:
             foot = unsigned(lowest[place])
             rise, distance = points[foot, 2] - floor, bins.distances[foot]
             may_be_floor = abs(rise) <= STEP / 2 + SLOPE * (distance - seen_at)
-            if may_be_floor and not tall[place] and abs(rise) <= SLOPE * _BRIDGE:
+            is_foot = tall[place] or (rise > STEP / 2 and _is_beside(tall, np.int64(place)))
+            if may_be_floor and not is_foot and abs(rise) <= SLOPE * _BRIDGE:
                 floor, seen_at, is_sure[place] = points[foot, 2], distance, abs(rise) < STEP / 2
                 seen[sector] = distance if distance < ends[sector] else seen[sector]
             elif rise < -STEP:
@@ -227,6 +228,16 @@ def _ground(points: np.ndarray, bins: _Bins, depth: float) -> _Ground:
             store(lows, count, 0, load(points, foot, 0, 3))
             lows[count, 3], count = floor, count + (points[foot, 2] < min(floor + STEP, 0))
     return _Ground(levels, lifts, is_sure, seen, ends, lows[:count])
+
+
+@inline
+def _is_beside(tall: np.ndarray, place: np.int64) -> bool:
+    """Whether a bin has a tall neighbour. The returns from one face may fall into several."""
+    rings, count = len(tall) // SECTORS, 0
+    for sector in range(-1, 2):
+        for ring in range(-1, 2):
+            count += tall[(place + sector * rings + ring) % len(tall)]
+    return count > 0
 
 
 @kernel
