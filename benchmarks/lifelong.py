@@ -20,7 +20,7 @@ from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.errors import ScanError
 from mbga_ros.io.maps.map_store import read_map
 from mbga_ros.mapping.result import MapResult
-from mbga_ros.records import Scan
+from mbga_ros.records import OCCUPIED, Scan
 from mbga_ros.simulation import days
 from mbga_ros.simulation.run import EPOCH
 from mbga_ros.simulation.sensors import PlanarScanner, Sensor
@@ -51,7 +51,7 @@ def _days(folder: Path, name: str, sensor: Sensor) -> None:
     first, file = days.day(0, sensor), folder / f"{name}_kept.mbga"
     file.write_bytes(map_of(folder, name, first.scans()).read_bytes())
     T_world_map, sizes = first.truth([EPOCH])[0], {}
-    heading("Day", "File", "Worst error", "Stale points", "Load", "Save")
+    heading("Day", "File", "Worst error", "Stale points", "Stale cells", "Load", "Save")
     for number in range(2, DAYS + 1):
         today = days.day(number - 1, sensor)
         result, _ = run(today.scans(), map_file=file, mode="lifelong")
@@ -62,10 +62,13 @@ def _days(folder: Path, name: str, sensor: Sensor) -> None:
         truth = inverse(T_world_map) @ today.truth(result.trajectory.stamps)
         error = np.linalg.norm((result.trajectory.poses - truth)[:, :3, 3], axis=1).max()
         points = transformed(T_world_map, np.add(saved.cloud.points, (0, 0, 0.5 * saved.planar)))
-        stale = np.mean(today.world.distance(points) > 0.2)
+        xy = (np.argwhere(saved.grid.cells == OCCUPIED)[:, ::-1] + 0.5) * saved.grid.resolution
+        cells = transformed(T_world_map, np.c_[xy + saved.grid.origin, np.full(len(xy), 0.4)])
+        gaps = today.world.distance(points), today.world.clearance(cells)
+        stale = (f"{np.mean(each > 0.2):.1%}" for each in gaps)
         if number in SHOWN:
             times = (f"{1000 * each:.0f} ms" for each in (loading, saved_at - began))
-            row(number, f"{sizes[number] / 1e3:,.0f} kB", length(error), f"{stale:.1%}", *times)
+            row(number, f"{sizes[number] / 1e3:,.0f} kB", length(error), *stale, *times)
     growth = max(abs(each / sizes[2] - 1) for each in sizes.values())
     print(f"\nEvery day's file is within {growth:.0%} of the second's: {met(growth <= 0.2)}")
 

@@ -31,6 +31,7 @@ class Obstacles(NamedTuple):
     unconfirmed: np.ndarray  # returns that the cloud has not taken
     gone: np.ndarray  # points that it has just lost
     spacing: float
+    are_all: bool  # a 3D cloud does not tell a kerb from the floor
 
 
 def visited_grid(
@@ -54,7 +55,7 @@ def visited_grid(
         mapping = lattice_map(pose @ each.floor, cell, cell, corner)
         accumulate(each.counts.copy(), mapping, sums, window - first)
     seen, before = decided(sums, cell), cut(grid, window)
-    mapped, unconfirmed, gone, spacing = obstacles
+    mapped, unconfirmed, gone, spacing, are_all = obstacles
 
     def centres(where: np.ndarray) -> np.ndarray:
         return (np.argwhere(where)[:, ::-1] + corner + 0.5) * cell
@@ -66,10 +67,9 @@ def visited_grid(
     # Beams graze walls, but where a thing has surely gone they count at once: a doorway is narrow.
     is_hit = sums[HITS] >= ENOUGH
     clears = (before == OCCUPIED) & (seen == FREE) & ~_widened(is_hit, 3)
-    is_bare = ~_widened(is_hit)[clears] & ~beside(clears, mapped)
+    is_bare = are_all & ~_widened(is_hit)[clears] & ~beside(clears, mapped)
     clears[clears] = is_bare | beside(clears, gone, 2)
-    marks = marks_at(earlier, centres(clears)) | sums[MARK][clears]
-    clears[clears] = (marks & GLASS == 0) & (marks & (DROP | FLOOR) != DROP)
+    clears[clears] = ~_are_hazards(marks_at(earlier, centres(clears)) | sums[MARK][clears])
     clears |= (sums[MARK] & DRIVEN > 0) | (before == UNKNOWN) & (seen == FREE)
     # A wall that a visit puts a cell or two off is the same wall, and must not grow by the day.
     walls = (
@@ -78,7 +78,11 @@ def visited_grid(
     fills = (seen == OCCUPIED) & (before != OCCUPIED) & ~_widened(walls)
     is_unopposed = (before[fills] == UNKNOWN) & ~beside(fills, unconfirmed)
     fills[fills] = beside(fills, mapped) | is_unopposed
-    after = np.where(fills, OCCUPIED, np.where(clears, FREE, before)).astype(np.int8)
+    # Only this visit knows that a thing has gone, and it may not have seen the floor there yet.
+    opens = (before == OCCUPIED) & (seen == UNKNOWN) & ~_widened(is_hit, 3)
+    opens[opens] = beside(opens, gone)
+    opens[opens] = ~beside(opens, mapped) & ~_are_hazards(marks_at(earlier, centres(opens)))
+    after = np.select([fills, clears, opens], [OCCUPIED, FREE, UNKNOWN], before).astype(np.int8)
     return grid if np.array_equal(before, after) else _pasted(grid, after, window)
 
 
@@ -122,6 +126,10 @@ def _pasted(grid: Grid, cells: np.ndarray, window: np.ndarray) -> Grid:
     whole[_slices(inside - box[0])] = cells[_slices(inside - window[0])]
     x, y = (grid.origin + box[0] * grid.resolution).tolist()
     return replace(grid, cells=whole, origin=(x, y))
+
+
+def _are_hazards(marks: np.ndarray) -> np.ndarray:
+    return np.asarray((marks & GLASS > 0) | (marks & (DROP | FLOOR) == DROP))
 
 
 def _shift(grid: Grid, other: Grid) -> np.ndarray:

@@ -19,7 +19,8 @@ def are_near(points: np.ndarray, others: np.ndarray, reach: np.ndarray | float) 
     if not (len(points) and len(others)):
         return result
     least, most = float(reaches.min()), float(reaches.max())
-    rows, others = _beside(points, others, most), others[_beside(others, points, most)]
+    own, theirs = _squares(points, most), _squares(others, most)
+    rows, others = _beside(own, theirs), others[_beside(theirs, own)]
     if len(rows) and len(others):
         levels = math.ceil(math.log2(2 * most / least)) + 1
         index = build_index(others.astype(float), np.ones(len(others)), least, levels, 3)
@@ -35,17 +36,19 @@ def share_cubes(first: np.ndarray, second: np.ndarray, side: float) -> list[np.n
     return [held[1][cubes[0]], held[0][cubes[1]]]
 
 
-def _beside(points: np.ndarray, others: np.ndarray, reach: float) -> np.ndarray:
-    """The rows that may be within reach of `others`, by a coarse plan that repeats."""
-    (i, j), (x, y) = (
-        [np.floor(each[:, axis] / reach).astype(np.int64) & _PLAN - 1 for axis in range(2)]
-        for each in (points, others)
-    )
+def _squares(points: np.ndarray, side: float) -> np.ndarray:
+    """That of each point, in a coarse plan that repeats."""
+    x, y = (np.floor(points[:, axis] / side).astype(np.int64) & _PLAN - 1 for axis in range(2))
+    return np.asarray(x * _PLAN + y)
+
+
+def _beside(squares: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The rows of the squares that are among `others`, or touch one."""
     plan = np.zeros((_PLAN, _PLAN), bool)
-    plan[x, y] = True
+    plan.ravel()[others] = True
     for axis in range(2):
         plan = plan | np.roll(plan, 1, axis) | np.roll(plan, -1, axis)
-    return np.flatnonzero(plan[i, j])
+    return np.flatnonzero(plan.ravel()[squares])
 
 
 def things_among(points: np.ndarray, link: float) -> tuple[np.ndarray, np.ndarray]:

@@ -217,7 +217,7 @@ class Site:
                 level.grid,
                 patches,
                 visit.box,
-                Obstacles(mapped, unconfirmed, gone, visit.voxel),
+                Obstacles(mapped, unconfirmed, gone, visit.voxel, visit.planar),
                 level.patches,
             )
         return replace(self, grids=tuple(grids), tracer=tracer.successor())
