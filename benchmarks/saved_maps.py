@@ -137,7 +137,7 @@ def starts(folder: Path) -> None:
 
 
 def changed(folder: Path) -> None:
-    """Five seeds of each site that misleads. What the robot cannot know yet is left out."""
+    """Five seeds of each site that misleads. The worst error leaves out the ride in the lift."""
     heading("Site", "Fewest scans placed", "Worst error", "Losses", "Within 3 deviations")
 
     def mapped(site: Callable[[int], tuple[Run, Run]], seed: int) -> tuple[Path, np.ndarray, Run]:
@@ -160,22 +160,19 @@ def changed(folder: Path) -> None:
         ("stock moved 0.4 m", partial(mapped, sites.stock_moved), "localization", (0, 0)),
         ("a bare plan, 3 % too large", drawn, "localization", (0, 0)),
         ("a lift between like storeys", surveyed, "localization", (7, 20)),
-        ("continued from a twin room", partial(mapped, sites.hotel), "mapping", (0, 8)),
+        ("continued from a twin room", partial(mapped, sites.hotel), "mapping", (0, 0)),
     ):
         shares, worst, losses, are_within = [], 0.0, 0, []
         for path, frame, later in map(site, range(5)):
             result, estimates, _ = run(later.scans(), map_file=path, mode=mode)
             stamps, poses = result.trajectory.stamps, result.trajectory.poses
             misses = np.linalg.norm((poses - frame @ later.truth(stamps))[:, :3, 3], axis=1)
-            counts = (stamps < EPOCH + start) | (stamps >= EPOCH + end) | (mode == "mapping")
+            counts = (stamps < EPOCH + start) | (stamps >= EPOCH + end)
             worst = max(worst, misses[counts].max(initial=0))
             shares.append(len(stamps) / len(estimates))
             losses += len(result.localization.losses)
             for each in estimates:
-                if (
-                    each.localization in (LOCALIZED, OFF_MAP)
-                    and not start <= each.stamp - EPOCH < end
-                ):
+                if each.localization in (LOCALIZED, OFF_MAP):
                     miss = (each.pose - frame @ later.truth([each.stamp])[0])[:3, 3]
                     are_within.append((miss**2 <= 9 * each.pose_covariance.diagonal()[:3]).all())
         row(name, f"{min(shares):.0%}", length(worst), losses, f"{np.mean(are_within):.0%}")

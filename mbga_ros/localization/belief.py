@@ -19,6 +19,7 @@ UNLIKELY = -7.0  # of any one place, before anything has been seen: a map has a 
 CERTAIN = 15.0
 CLEAR = 5.0  # the lead over every other answer that makes a fix
 HINTED = -UNLIKELY  # what a hint adds: it makes a place as likely as not
+RIDDEN = 1.0  # by which each other storey trails, once the robot is shut in a lift
 MOST_HYPOTHESES = 5
 # By which the evidence for two places that are just alike may differ: so much, and this share.
 _NOISE, _NOISE_SHARE = 0.1, 0.15
@@ -68,6 +69,14 @@ class Belief:
         """Whether no other is left, and more evidence could add nothing."""
         return self.hypotheses == [hypothesis] and self.hypotheses[0].unaided_lead >= CERTAIN
 
+    def spread_about(self, held: Hypothesis) -> np.ndarray:
+        """The covariance that other places add to one's. It ignores hints, which may be wrong."""
+        if not (others := [each for each in self.hypotheses if each is not held]):
+            return np.zeros((6, 6))
+        misses = np.array([held.tracker.twist_to(each.tracker) for each in others])
+        odds = np.exp([each.log_odds - held.log_odds for each in others])
+        return misses.T * odds @ misses / (1 + odds.sum())
+
     def weigh(self, amounts: dict[float, float]) -> None:
         """Go on to these looks. Each hypothesis has its `evidence` for them."""
         past = [stamp for stamp in self.amounts if stamp not in amounts]
@@ -90,6 +99,13 @@ class Belief:
         self.hypotheses += newcomers
         self._unlisted = math.inf
         self.weigh(self.amounts)
+
+    def branch(self, held: Hypothesis, stops: Sequence[MapTracker]) -> None:
+        """A lift may take the robot to these places, whatever was seen before."""
+        self.weigh({})
+        self.hypotheses += [Hypothesis(each, prior=held.log_odds - RIDDEN) for each in stops]
+        self.weigh({})
+        self.trim(held)
 
     def trim(self, kept: Hypothesis | None) -> None:
         """Drop repeats, what is as unlikely as any place, and what there is no room for."""

@@ -15,10 +15,11 @@ from mbga_ros.localization.belief import CERTAIN, CLEAR, Belief, Hypothesis
 from mbga_ros.localization.evidence import PERFECT
 from mbga_ros.localization.fixed_map import FixedMap, Z
 from mbga_ros.localization.hints import Hint, Hints
+from mbga_ros.localization.lifts import Lift
 from mbga_ros.localization.path import PathLog
 from mbga_ros.localization.search import planar_poses
 from mbga_ros.localization.searches import Searches
-from mbga_ros.localization.tracking import GOOD_FIT
+from mbga_ros.localization.tracking import GOOD_FIT, MapTracker
 from mbga_ros.localization.views import Look, Looks, body_up
 from mbga_ros.maps.lengths import SUBMAP
 from mbga_ros.maps.saved import SavedMap
@@ -53,6 +54,8 @@ class Localizer:
         self.fixes: list[float] = []  # the stamps at which it was found
         self.losses: list[float] = []
         self._looks, self._searches = Looks(), Searches(background)
+        self._lift: Lift | None = Lift()
+        self._stops: list[MapTracker] = []  # of the last ride, until one of them is sure
         self._hints, self._is_to_forget = Hints(), threading.Event()
         self._hint: Hint | None = None  # in the map frame, and the odometry's
         self._body, self._continuation = np.eye(4), np.eye(4)
@@ -104,10 +107,11 @@ class Localizer:
     @property
     def covariance(self) -> np.ndarray:
         """Of a twist about the body, in the map's axes."""
-        if (held := self.held) and self._placed_at == self._stamp and held.lead >= CLEAR:
+        held = self.held
+        if held and self._placed_at == self._stamp and held.log_odds + held.favour >= CLEAR:
             axes = np.zeros((6, 6))
             axes[:3, :3] = axes[3:, 3:] = held.tracker.fixed.frame[:3, :3]
-            return axes @ held.tracker.covariance @ axes.T
+            return axes @ (held.tracker.covariance + self.belief.spread_about(held)) @ axes.T
         if held or not self._hint:
             return np.diag(_LOST_SIGMA**2)
         covariance = np.diag(_HINT_SIGMA**2)
@@ -134,6 +138,7 @@ class Localizer:
         is_due = stamp - self._began >= _SETTLING and stamp - self._matched_at >= pause
         if is_due and not active.lost and (fixed := self._searches.fixed()):
             self._matched_at = stamp
+            self._lift = self._lift if up is None else None  # the odometry will feel the ride
             for each in self.belief.hypotheses:
                 each.tracker.fixed = fixed
             sweep = sensor_sweep(odometry.tracker.state, active.points).under(self._continuation)
@@ -212,6 +217,8 @@ class Localizer:
             since = math.nan if held.tracker.is_pinned else self.since
             held.tracker.match(look, usual)
             self._publish(held, since)
+            if self._lift and self._rides(self._lift, held, look):
+                return
             is_usual = held.tracker.fit >= usual
             if is_usual and self._is_certain and not self._looks.kept:
                 self._note_fit(held)
@@ -226,6 +233,14 @@ class Localizer:
             self._take_result()
         if is_usual and self._searches.is_idle and self.belief.is_settled_on(self.held):
             self._forget_looks()
+
+    def _rides(self, lift: Lift, held: Hypothesis, look: Look) -> bool:
+        """A cabin goes with the robot, so a look at it is no evidence."""
+        if stops := lift.other_stops(held.tracker, look):
+            self._looks.forget()
+            self._stops = [held.tracker, *stops]
+            self.belief.branch(held, stops)
+        return lift.is_ridden
 
     def _weigh(self, key: float) -> None:
         """Update the belief by a look that has just been kept."""
@@ -286,8 +301,8 @@ class Localizer:
         belief, held = self.belief, self.held
         belief.trim(held)
         best = belief.hypotheses[0] if belief.hypotheses else None
-        if held and best and held.lead < 0 <= best.lead and held.tracker.allows(best.tracker):
-            self._hold(best)  # as along a corridor: the pose was never said to be better
+        if held and best and held.lead < 0 <= best.lead and self._was_allowed_for(held, best):
+            self._hold(best)
         elif held and held.lead < 0:
             self._lose(held)
         if best and best.lead >= CLEAR and not self.held:
@@ -296,10 +311,14 @@ class Localizer:
             else:
                 self._searches.ask()
         if self.is_sure:
-            self._sure_at = self._stamp
+            self._sure_at, self._stops = self._stamp, []
             if self._searches.is_idle:  # a hint has been looked into, and is not needed
                 self._hint = None
                 belief.drop_favours()
+
+    def _was_allowed_for(self, held: Hypothesis, best: Hypothesis) -> bool:
+        """Along a corridor or after a ride, the pose was never said to be better: it is no loss."""
+        return best.tracker in self._stops or held.tracker.allows(best.tracker)
 
     def _hold(self, best: Hypothesis) -> np.ndarray:
         """Publish its pose from now on, and return T_map_body."""

@@ -81,9 +81,12 @@ class MapTracker:
 
     def allows(self, other: "MapTracker") -> bool:
         """Whether another's pose is within this one's uncertainty."""
-        miss = twist_between(self.correction @ self._body, other.correction @ self._body)
-        covariance = self.covariance + other.covariance
+        miss, covariance = self.twist_to(other), self.covariance + other.covariance
         return bool(miss @ np.linalg.solve(covariance, miss) < _SURPRISE**2)
+
+    def twist_to(self, other: "MapTracker") -> np.ndarray:
+        """From this pose to another's."""
+        return twist_between(self.correction @ self._body, other.correction @ self._body)
 
     def follow(self, body: np.ndarray, covariance: np.ndarray) -> None:
         """Take the odometry's step to T_odom_body, and its covariance in that frame's axes."""

@@ -104,6 +104,8 @@ def test_after_a_lift_ride_it_is_on_the_right_one_of_two_like_storeys(tmp_path):
     is_outside = (stamps < EPOCH + 7) | (stamps > EPOCH + 18)
     assert np.abs(errors(stamps, poses, ride, np.eye(4))[is_outside]).max() < 0.1
     assert is_outside.sum() >= 48 and estimates[-1].localization == "localized"
+    assert share_within_three_deviations(estimates, ride, np.eye(4)) >= 0.95
+    assert not result.localization.losses
 
 
 def test_a_join_in_a_twin_room_is_undone(hotel):
@@ -130,7 +132,8 @@ def test_a_wrong_hint_among_twins_is_doubted_and_then_overruled(all_rooms):
     wrong = start_of(later, np.eye(4), east=4.4)
     early = followed(replace(later, seconds=1.0), all_rooms, initial_pose=wrong)[0]
     assert early.localization.rests_on_hint and early.verdict.grade == "check"
-    result, _ = followed(later, all_rooms, initial_pose=wrong)
+    result, estimates = followed(later, all_rooms, initial_pose=wrong)
+    assert share_within_three_deviations(estimates, later, np.eye(4)) >= 0.95
     assert worst(result, later, np.eye(4)) < 0.1 and not result.localization.rests_on_hint
 
 
