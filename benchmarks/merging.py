@@ -80,6 +80,12 @@ def real(folder: Path) -> None:
     both, *each = (f"{(read_map(file).grid.cells == OCCUPIED).sum():,}" for file in files)
     show("pioneer_floor_1, _2", report, f"{both} occupied cells", f"{' and '.join(each)} apart")
 
+    for first, second, start in (("wean_2", "wean_1", "-0.1, 0.05"), ("hku_1", "hku_2", "0, 0")):
+        bags = [data_folder(each) / "bag" for each in (first, second)]
+        report, paths = merged(bags, folder / first)
+        x, y = paths[-1][1][0, :2, 3]
+        show(f"{first}, {second}", report, f"the second starts at {x:.2f}, {y:.2f}", start)
+
     scans = Recording("freiburg_079").scans
     ends = np.linspace(0, len(scans), 5).astype(int)
     maps = [map_of(folder, f"freiburg {k}", scans[ends[k] : ends[k + 1]]) for k in range(4)]

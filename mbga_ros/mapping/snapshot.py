@@ -14,6 +14,7 @@ from mbga_ros.core.poses import transformed
 from mbga_ros.mapping.modes.continuation import Joining
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.verdict import judged, with_doubts
+from mbga_ros.maps.lifelong.learnt import with_learnt
 from mbga_ros.maps.occupancy.grid import GridPainter, cropped
 from mbga_ros.maps.occupancy.patches import ENOUGH
 from mbga_ros.maps.occupancy.tracing import FAILED
@@ -58,7 +59,8 @@ class Snapshot:
     _frame: np.ndarray  # takes the global map's frame to the user's
     _writer: Writer | None = None
     _localization: Localization | None = None
-    _sought: SavedMap | None = None  # a map to be continued, shown until the run has joined it
+    _continued: SavedMap | None = None
+    _sought: SavedMap | None = None  # that map, which is shown until the run has joined it
     _found: Joining | None = None  # where in that the run is
     _receiver: ReceiverSummary | None = None
 
@@ -114,7 +116,7 @@ class Snapshot:
                 self, _global_map=joined, _frame=self._sought.frame, _sought=None
             ).result()
         if self._sought:
-            return replace(self, _sought=None).result()
+            return replace(self, _continued=None, _sought=None).result()
         trajectory = self.trajectory()
         troubles = troubles_of(trajectory)
         verdict = self.verdict()
@@ -129,6 +131,7 @@ class Snapshot:
             graph = run.graph(self._scale.level)
             saved = SavedMap(cloud, grid, run.resolution, run.planar, self._frame, graph)
             saved = replace(saved, storeys=run.storeys(self._frame) if grid else ())
+            saved = with_learnt(saved, self._continued) if self._continued else saved
         give_back()
         return MapResult(
             trajectory,

@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
+from scipy.spatial import KDTree
 
 from mbga_ros import Mapper, MbgaError
 from mbga_ros.cli.main import main
-from mbga_ros.core.poses import inverse
+from mbga_ros.core.poses import inverse, transformed
 from mbga_ros.io.bags.bag_scans import BagScans
-from mbga_ros.io.maps.map_store import read_map
+from mbga_ros.io.maps.map_store import read_map, write_map
 from mbga_ros.parameters import Parameters
 from mbga_ros.simulation import metrics, places, recording, revisits, scenarios
 from mbga_ros.simulation.routes import Route, Track
@@ -114,7 +115,15 @@ def test_the_result_can_be_localized_in_continued_and_merged_again(site, tmp_pat
     for name, option in (("localize", "--map"), ("map", "--continue")):
         assert mbga(name, bag, option, site, "-o", tmp_path / name) == 0
         assert worst(tmp_path / name, "trajectory.tum", later) < 0.06
-    report = merge([site, saved(later, tmp_path / "later.mbga")], tmp_path / "again")
+    today = read_map(saved(later, tmp_path / "later.mbga"))
+    learnt = np.full(len(today.cloud.points), 0.75, np.float32)
+    write_map(tmp_path / "later.mbga", replace(today, permanence=learnt))
+    report = merge([site, tmp_path / "later.mbga"], tmp_path / "again")
+    both = read_map(tmp_path / "again" / "map.mbga")
+    T_site_today = poses(tmp_path / "again", "trajectory_2.tum")[1][0]
+    gaps = KDTree(transformed(T_site_today, today.cloud.points)).query(both.cloud.points)[0]
+    assert np.mean(both.permanence[gaps < 0.05] == 0.75) > 0.95
+    assert set(both.permanence[gaps > 0.5]) == {0.5}
     assert report["inputs"][0]["poses"] == 5 * (22 + 24 + 22)
     assert worst(tmp_path / "again", "trajectory_2.tum", later) < 0.06
 
@@ -138,6 +147,8 @@ def test_a_rerun_maps_only_what_is_new_and_leaves_out_what_does_not_belong(
     assert f"warning: {bags[3]} is left out" in said and f"{bags[3]}: 100%" in said
     assert f"warning: {blind} is left out: it could not be mapped: it has no usable scan" in said
     assert report["verdict"] == "check"
+    again, first = poses(folder, "trajectory_5.tum"), poses(site, "trajectory_3.tum")
+    assert np.abs(again[1] - first[1]).max() < 0.05
 
 
 def test_buildings_that_differ_only_at_the_ends_of_their_aisles_are_not_joined(tmp_path):

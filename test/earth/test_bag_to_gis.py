@@ -126,11 +126,12 @@ def test_a_datum_turns_the_map_frame_and_an_export_lands_in_the_utm_zone(tmp_pat
     assert np.median(run.world.distance(points)) < 0.05
 
 
-def test_a_run_with_no_receiver_continues_the_map_on_the_earth(site, tmp_path):
+@pytest.mark.parametrize("mode", ["mapping", "lifelong"])
+def test_a_run_with_no_receiver_continues_the_map_on_the_earth(site, tmp_path, mode):
     run = revisits.again(FLOOR, 6.0, 8.0, backwards=False)
     bag = write_bag(replace(run, receiver=None), tmp_path / "bag")
-    mbga("map", bag, "--continue", site / "out", "-o", tmp_path / "out")
-    assert error_of(tmp_path / "out", run) < 0.05
+    mbga("map", bag, "--continue", site / "out", "-p", f"mode:={mode}", "-o", tmp_path / "out")
+    assert error_of(tmp_path / "out", run) < 0.05 and (tmp_path / "out/map.tif").exists()
     before, after = (np.load(each / "out/map.mbga")["fixes/earth"] for each in (site, tmp_path))
     assert np.array_equal(before, after)
 

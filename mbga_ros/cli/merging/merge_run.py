@@ -121,7 +121,7 @@ def _merged(
 
     def ask(questions: list[Question]) -> list[Answer]:
         _log.info("Searching for %d submaps in other runs.", sum(len(q.submaps) for q in questions))
-        calls = [(each, files[each.old], files[each.new], voxel) for each in questions]
+        calls = [(each, files[each.old], files[each.new]) for each in questions]
         return workers.each(tasks.answer, calls)
 
     matches, ambiguous = find_matches([summary for summary, _ in by_age], ask)

@@ -52,9 +52,9 @@ def summary_of(file: Path, voxel: float, threads: int) -> overlaps.Summary:
     return overlaps.summary_of(read_map(file), voxel)
 
 
-def answer(question: overlaps.Question, old: Path, new: Path, voxel: float) -> overlaps.Answer:
+def answer(question: overlaps.Question, old: Path, new: Path) -> overlaps.Answer:
     """See `overlaps.answer`."""
-    return overlaps.answer(question, read_map(old), read_map(new), voxel)
+    return overlaps.answer(question, read_map(old), read_map(new))
 
 
 def _mapped(job: Job) -> Facts:

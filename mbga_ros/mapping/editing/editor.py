@@ -16,6 +16,7 @@ from mbga_ros.mapping.snapshot import Snapshot
 from mbga_ros.mapping.verdict import judged
 from mbga_ros.maps.assembly import GlobalMapSnapshot
 from mbga_ros.maps.edits import Edit, are_erased
+from mbga_ros.maps.lifelong.learnt import with_learnt
 from mbga_ros.maps.saved import MapGraph, SavedMap
 from mbga_ros.maps.submap_collection import SubmapCollection
 from mbga_ros.preprocess.resolution import UNKNOWN_RESOLUTION
@@ -67,10 +68,10 @@ def edited(saved: SavedMap, request: Request) -> Edited:
 
     run = GlobalMapSnapshot.of_finished(submaps, saved.planar, saved.voxel)
     graph = MapGraph(submaps, graph.path)
-    saved = replace(saved, graph=graph, finer=None)
-    if loops is not None:  # what visits have shown was of the points as they lay before
+    before, saved = saved, replace(saved, graph=graph, finer=None)
+    if loops is not None:
         cloud = _snapshot(run, saved.frame).cloud()
-        saved = replace(saved, cloud=cloud, permanence=None, unconfirmed=None)
+        saved = with_learnt(replace(saved, cloud=cloud, permanence=None, unconfirmed=None), before)
     saved = _without_erased(saved, submaps.placed_edits(saved.frame))
 
     transform = _new_frame(saved, request, done)

@@ -24,6 +24,7 @@ from mbga_ros.mapping.merging.overlaps import Match, groups_of
 from mbga_ros.mapping.snapshot import Snapshot
 from mbga_ros.mapping.verdict import judged
 from mbga_ros.maps.assembly import GlobalMapSnapshot
+from mbga_ros.maps.lifelong.learnt import with_learnt
 from mbga_ros.maps.saved import MapGraph, SavedMap
 from mbga_ros.maps.submap_collection import SubmapCollection, fix_edge
 from mbga_ros.preprocess.resolution import UNKNOWN_RESOLUTION
@@ -38,6 +39,7 @@ _BY_FIXES = (
     "They lie among each other only as well as those do."
 )
 _SEEDS = 3  # matches that a map is tried from
+_MOST_AGAINST = 1 / 3  # of their evidence: a map has more of one twin than of the other
 _MOST_CONTRADICTED = 0.25  # of the submaps that lie on the other maps'
 
 
@@ -65,6 +67,7 @@ class _Member(NamedTuple):
     first: int  # its first submap among all
     graph: MapGraph  # as it was, without its contents
     frame: np.ndarray
+    was_kept_current: bool
 
 
 def merge(
@@ -90,13 +93,14 @@ def merge(
     both_ways = [*matches, *(each.turned_round() for each in matches)]
     left_out = {each: AMBIGUOUS if each in ambiguous else ALONE for each in range(len(sizes))}
     # The large ones first: it takes the runs on both sides to show that a short one fits twice.
-    # One that is refused waits for more links, since its first may have been with a look-alike.
+    # Those with only weak links wait for the others, and one that is refused waits for more links.
     tried: dict[int, int] = {}  # with so many links
     while ready := (
         [each for each in waiting if len(assembly.links(each, both_ways)) > tried.get(each, 0)]
         or [e for e in waiting if e in on_earth and assembly.is_on_earth and e not in tried]
     ):
-        links = assembly.links(new := ready[0], both_ways)
+        new = max(ready, key=lambda k: any(e.is_certain for e in assembly.links(k, both_ways)))
+        links = assembly.links(new, both_ways)
         left_out[new], tried[new] = assembly.add(new, links), len(links)
         if new in assembly.members:
             waiting.remove(new)
@@ -129,7 +133,7 @@ class _Assembly:
         return sorted(links, key=lambda each: -each.evidence)
 
     def add(self, index: int, links: list[Match]) -> str:
-        """Join a map if most of its matches agree, and its submaps fit; or say why not.
+        """Join a map if most of the evidence is for one place, and its submaps fit; or say why not.
 
         Satellite fixes rule out the matches that contradict them, and place it if none is left.
         """
@@ -150,19 +154,12 @@ class _Assembly:
         for seed in links[:_SEEDS]:
             closer, pose = before.copy(), matched(seed) @ inverse(poses[seed.new_submap])
             closer.append(graph.submaps, pose, seed.new_submap)
-            agreeing = 1 + sum(
-                closer.admit(
-                    fix_edge(
-                        self.members[each.old].first + each.old_submap,
-                        first + each.new_submap,
-                        each.pose,
-                        closer.submaps.voxel,
-                    )
-                )
-                for each in links
-                if each is not seed
-            )
-            if agreeing <= 2 * (len(links) - agreeing):
+            against = 0.0
+            for each in links:
+                ends = self.members[each.old].first + each.old_submap, first + each.new_submap
+                edge = fix_edge(*ends, each.pose, closer.submaps.voxel)
+                against += 0 if each is seed or closer.admit(edge) else each.evidence
+            if against >= _MOST_AGAINST * sum(each.evidence for each in links):
                 continue
             if closer.relate(first, first + seed.new_submap) > _MOST_CONTRADICTED:
                 return CONTRADICTED
@@ -194,7 +191,7 @@ class _Assembly:
         is_worse = refinement is not None and refinement.is_worse
         if refinement and not is_worse:
             submaps = refinement.submaps
-        first, graph, frame = self.members[reference]
+        first, graph, frame, _ = self.members[reference]
         poses = graph.submaps.poses[0] @ inverse(submaps.poses[first]) @ submaps.poses
         submaps = replace(submaps, poses=poses)
         paths = {each: m.graph.path_at(poses, m.first) for each, m in sorted(self.members.items())}
@@ -204,6 +201,9 @@ class _Assembly:
         graph = MapGraph(submaps, np.concatenate(list(paths.values())))
         saved = SavedMap(snapshot.cloud(), grid, run.resolution, self._planar, frame, graph)
         saved = replace(saved, storeys=run.storeys(frame) if grid else ())
+        for index, member in sorted(self.members.items()):  # the latest decides
+            if member.was_kept_current:
+                saved = with_learnt(saved, self._load(index), member.first)
         for path in paths.values():
             path["pose"] = frame @ path["pose"]
         return Merged(
@@ -224,7 +224,7 @@ class _Assembly:
 
     def _admit(self, index: int, first: int, saved: SavedMap, graph: MapGraph) -> None:
         bare = MapGraph(replace(graph.submaps, contents={}), graph.path)
-        self.members[index] = _Member(first, bare, saved.frame)
+        self.members[index] = _Member(first, bare, saved.frame, saved.permanence is not None)
         self._output_voxel = max(self._output_voxel, saved.voxel)
 
     def _crossing(

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from mbga_ros.backend.shapes import Shape, shape_of
 from mbga_ros.core.poses import inverse
 from mbga_ros.errors import MbgaError
-from mbga_ros.localization.belief import CLEAR, UNLIKELY, updated
+from mbga_ros.localization.belief import CERTAIN, CLEAR, UNLIKELY, updated
 from mbga_ros.localization.evidence import amount_of
 from mbga_ros.localization.fixed_map import FixedMap, Z
 from mbga_ros.localization.search import places_of
@@ -50,7 +50,12 @@ class Match(NamedTuple):
     new: int
     new_submap: int
     pose: np.ndarray  # T_old_new, of the submaps
-    evidence: float
+    evidence: float  # what it adds to the log-odds of that place
+
+    @property
+    def is_certain(self) -> bool:
+        """Otherwise it is a fix, but one that a look-alike might give too."""
+        return UNLIKELY + self.evidence >= CERTAIN
 
     def turned_round(self) -> "Match":
         """The same, seen from the other map."""
@@ -73,11 +78,11 @@ def summary_of(saved: SavedMap, voxel: float) -> Summary:
     return Summary(rank, {index: _shape(saved, index, voxel).descriptor for index in submaps})
 
 
-def answer(question: Question, old: SavedMap, new: SavedMap, voxel: float) -> Answer:
-    """Search the whole of one map for each of the other's submaps."""
-    assert old.graph
+def answer(question: Question, old: SavedMap, new: SavedMap) -> Answer:
+    """Search the whole of one map for each of the other's submaps, as finely as the two allow."""
+    assert old.graph and new.graph
     try:
-        fixed = FixedMap(old, old.planar, voxel)
+        fixed = FixedMap(old, old.planar, new.graph.submaps.voxel)
     except MbgaError:  # it has nothing to be found by
         return Answer([], False)
     poses, matches, is_ambiguous = old.graph.submaps.poses, [], False
@@ -93,7 +98,8 @@ def answer(question: Question, old: SavedMap, new: SavedMap, voxel: float) -> An
             pose = inverse(old.frame) @ fixed.frame @ places[0].pose
             near = int(np.linalg.norm(poses[:, :3, 3] - pose[:3, 3], axis=1).argmin())
             pose = inverse(poses[near]) @ pose
-            matches.append(Match(question.old, near, question.new, index, pose, evidence[0]))
+            ends = question.old, near, question.new, index
+            matches.append(Match(*ends, pose, float(amount * evidence[0])))
         else:
             is_ambiguous |= bool(log_odds[0] >= CLEAR)
     return Answer(matches, is_ambiguous)
@@ -104,14 +110,15 @@ def find_matches(
 ) -> tuple[list[Match], set[int]]:
     """The matches, and the maps that fit several places in another, or that have such twins.
 
-    Each group of maps that are joined so far tries its likeliest pairs with the rest, in rounds.
-    So the work follows the number of maps, and not that of their pairs. `ask` may work in parallel.
+    Each group of maps that are joined for certain tries its likeliest pairs with the rest, in
+    rounds. So the work follows the number of maps, and not that of their pairs. `ask` may work in
+    parallel.
     """
     candidates = [each[1:] for each in sorted(_candidates(summaries), reverse=True)]
     matches: list[Match] = []
     ambiguous: set[int] = set()
     for turn in range(_ROUNDS):
-        groups = groups_of(len(summaries), matches).tolist()
+        groups = groups_of(len(summaries), [each for each in matches if each.is_certain]).tolist()
         taken: Counter[int] = Counter()
         chosen: dict[tuple[int, int], list[int]] = {}
         candidates, waiting = [], candidates

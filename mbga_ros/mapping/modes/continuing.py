@@ -48,7 +48,11 @@ class Continuing(Mapping):
     def estimate(self, active: TrackedScan, odometry: Odometry, stamp: float) -> Estimate:
         if not self._frame.has_joined:
             return self._seeker.estimate(active, odometry, stamp)
-        return replace(super().estimate(active, odometry, stamp), localization=LOCALIZED)
+        estimate = replace(super().estimate(active, odometry, stamp), localization=LOCALIZED)
+        if self._is_settled or self._seeker.localizer.is_sure:
+            return estimate
+        in_doubt = self._seeker.estimate(active, odometry, stamp)
+        return replace(estimate, pose_covariance=in_doubt.pose_covariance)
 
     def take(self, leaving: Listed, odometry: Odometry) -> None:
         self._queue(leaving, None if self._frame.has_joined else self._continuation.due)
@@ -65,6 +69,7 @@ class Continuing(Mapping):
 
     def snapshot(self, pending: Listed, odometry: Odometry | None, facts: Facts) -> Snapshot:
         own, found = super().snapshot(pending, odometry, facts), self._continuation.found
+        own = replace(own, _continued=self._seeker.saved)
         summary = self._seeker.localizer.summary(True)
         summary = replace(summary, state=LOCALIZED, rests_on_hint=self._continuation.rests_on_hint)
         if self._global_map.has_joined:

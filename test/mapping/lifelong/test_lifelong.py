@@ -2,11 +2,13 @@
 
 import json
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pytest
+from recordings import read_scans
 from scipy.spatial import KDTree
 
 from mbga_ros import Mapper, MbgaError
@@ -18,6 +20,7 @@ from mbga_ros.io.outputs.earlier_maps import EARLIER_MAPS
 from mbga_ros.io.outputs.grid_files import write_grid
 from mbga_ros.io.outputs.run_files import save_run
 from mbga_ros.io.outputs.run_report import RunFacts
+from mbga_ros.mapping.result import MapResult
 from mbga_ros.maps.assembly import GlobalMapSnapshot
 from mbga_ros.maps.edits import BLACK, ERASED, Edit
 from mbga_ros.maps.lifelong.cells import over
@@ -43,6 +46,7 @@ BEFORE, AFTER = (World([*SHELL, box(x, 0.0, (1.2, 1.2, 1.4))]) for x, _ in (OLD,
 class Site(NamedTuple):
     first: Run
     file: Path
+    result: MapResult
 
 
 def mapped(run, **parameters):
@@ -62,8 +66,8 @@ def kept(run, file, to=None):
 
 def site_of(sensor, folder):
     first = replace(days.day(0, sensor), world=BEFORE)
-    mapped(first).save(folder / "map.mbga")
-    return Site(first, folder / "map.mbga")
+    (result := mapped(first)).save(folder / "map.mbga")
+    return Site(first, folder / "map.mbga", result)
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +114,13 @@ def test_a_moved_pallet_moves_in_the_cloud_the_grid_and_the_report(changed):
     for kind, place in (("went", OLD), ("appeared", NEW)):
         assert np.linalg.norm(listed[kind][0]["place"][:2] - in_map(*place)) < 1
     assert result.verdict.grade == "good" and not result.warnings
+
+
+def test_the_foot_of_a_pallet_or_a_wall_is_no_step(changed):
+    grid = changed[0].result.grid
+    xy = (np.argwhere(grid.cells == OCCUPIED)[:, ::-1] + 0.5) * grid.resolution + grid.origin
+    occupied = transformed(inverse(T_MAP_WORLD), np.c_[xy, np.full(len(xy), 0.4)])
+    assert BEFORE.clearance(occupied).max() < 0.1
 
 
 def test_all_else_is_where_it_was_to_the_bit(changed):
@@ -169,6 +180,10 @@ def test_a_new_room_is_added_and_the_map_can_then_be_continued_there(flat, tmp_p
     assert np.quantile(run.world.distance(points[points[:, 0] > 6]), 0.95) < 0.06
     continued = mapped(replace(run, seed=7), map_file=tmp_path)
     assert continued.localization.fixes and continued.verdict.grade == "good"
+    before, after = result.saved_map, continued.saved_map
+    gaps, rows = KDTree(after.cloud.points).query(before.cloud.points)
+    assert np.mean(before.permanence != 0.5) > 0.3
+    assert np.mean((after.permanence[rows] == before.permanence)[gaps < before.voxel]) > 0.9
 
 
 def test_a_long_run_is_localized_in_what_it_has_added(flat):
@@ -190,6 +205,19 @@ def test_a_loss_undoes_the_last_visits_and_nothing_enters_from_elsewhere(flat):
     assert result.localization.losses and "has therefore changed nothing" in str(result.warnings)
     assert np.array_equal(result.cloud.points, old.cloud.points)
     assert np.array_equal(result.grid.cells, old.grid.cells)
+
+
+def test_real_kerbs_that_the_cloud_cannot_show_stay_in_the_grid(data, tmp_path):
+    def result(name, **parameters):
+        mapper = Mapper(**parameters)
+        for scan in islice(read_scans(data / name / "bag"), 130):
+            mapper.add(scan)
+        return mapper.finish(refine=False)
+
+    (first := result("hku_1")).save(tmp_path)
+    later = result("hku_2", map_file=tmp_path, mode="lifelong")
+    assert later.changes.new_area > 0
+    assert np.mean(over(later.grid, first.grid)[first.grid.cells == OCCUPIED] == OCCUPIED) > 0.995
 
 
 def test_a_painted_wall_and_an_erased_region_last(flat, tmp_path):
@@ -254,8 +282,7 @@ _PLY = "ply\nformat ascii 1.0\nelement vertex %d\n{}end_header".format(
 
 
 def test_the_command_saves_in_place_and_a_few_earlier_maps_stay(flat, tmp_path, capsys):
-    folder, first = tmp_path / "site", mapped(flat.first)
-    save_run(folder, first, Parameters(), RunFacts())
+    save_run(folder := tmp_path / "site", flat.result, Parameters(), RunFacts())
     original = (folder / "map.mbga").read_bytes()
     recording.write_bag(later(flat, AFTER), tmp_path / "bag")
     words = "map", tmp_path / "bag", "--continue", folder, "-p", "mode:=lifelong", "-o", folder
