@@ -183,6 +183,15 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
 
     Choose `jobs` from the data, never from the cores, so that every machine sums in one order.
     """
+    return _begun(job, jobs, jobs - 1)()
+
+
+def begun(job: Callable[[int], Result], jobs: int) -> Callable[[], list[Result]]:
+    """`in_parallel` on the other threads alone. What it returns does the rest, and has the list."""
+    return _begun(job, jobs, jobs)
+
+
+def _begun(job: Callable[[int], Result], jobs: int, most: int) -> Callable[[], list[Result]]:
     results: list[Any] = [None] * jobs
     tickets, is_over = count(), False
 
@@ -190,16 +199,20 @@ def in_parallel(job: Callable[[int], Result], jobs: int) -> list[Result]:
         while not is_over and (index := next(tickets)) < jobs:  # a ticket taken is a job done
             results[index] = job(index)
 
+    def finish() -> list[Result]:
+        nonlocal is_over
+        try:
+            work()
+        finally:
+            is_over, running = True, [helper for helper in helpers if not helper.cancel()]
+            wait(running)
+        for helper in running:
+            helper.result()
+        return results
+
     # By a weak reference: a cancelled call stays in a busy pool's queue, and would hold the arrays.
-    helpers = [_crew.pool.submit(weakref.proxy(work)) for _ in range(min(_crew.size, jobs) - 1)]
-    try:
-        work()
-    finally:
-        is_over, running = True, [helper for helper in helpers if not helper.cancel()]
-        wait(running)
-    for helper in running:
-        helper.result()
-    return results
+    helpers = [_crew.pool.submit(weakref.proxy(work)) for _ in range(min(_crew.size - 1, most))]
+    return finish
 
 
 def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:

@@ -44,7 +44,6 @@ _THINNEST = 0.01  # of the side: no plane is trusted to be thinner
 _FLOOR = (_THINNEST**2, 0.0, 0.0, _THINNEST**2, 0.0, _THINNEST**2)
 _NARROWEST = 0.12  # of the side: mass narrower than this is a line or a point, and has no normal
 _OWN_SHARE = 0.2  # a cell keeps this much say in the normal, however heavy the map
-_OUTLIER = 1.0  # in plane thicknesses: the offset at which the robust weight is a half
 _ROUGHNESS = 0.1  # the share of a plane's variance that more points do not average away
 
 
@@ -61,6 +60,18 @@ class Residuals(NamedTuple):
     normal_variance: np.ndarray  # of its tilt, in radians squared
     source: np.ndarray  # (N, 8) the tree's cells that form the plane, ended by -1 if fewer
     share: np.ndarray  # (N, 8) how far the plane moves when a unit of that cell's mass moves by 1
+
+
+class Shadow(NamedTuple):
+    """A part of a tree's mass that is left out. The tree is only read, so threads may share it."""
+
+    rows: np.ndarray  # for each of the tree's cells, its row in `moments` counted from 1, or 0
+    moments: np.ndarray
+
+
+@brief
+def no_shadow() -> Shadow:
+    return Shadow(np.empty(0, np.int32), np.empty((0, MOMENTS)))
 
 
 @inline
@@ -136,6 +147,7 @@ def neighbourhoods(tree: Tree, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
 @inline
 def _blend(
     tree: Tree,
+    shadow: Shadow,
     cells: Cells,
     row: int,
     source: np.ndarray,
@@ -154,10 +166,13 @@ def _blend(
         if source[row, index] < 0:
             break
         at = unsigned(source[row, index])
-        mass = max(moments[at, MASS], _EMPTY * own)
-        gap = (mass * x - moments[at, X], mass * y - moments[at, Y], mass * z - moments[at, Z])
+        cell = load(moments, at, 0, MOMENTS)
+        if len(shadow.moments) and shadow.rows[at]:
+            cell = cell - load(shadow.moments, shadow.rows[at] - 1, 0, MOMENTS)
+        mass = max(cell[MASS], _EMPTY * own)
+        gap = (mass * x - cell[X], mass * y - cell[Y], mass * z - cell[Z])
         share[row, index] *= max(1 - dot(gap, gap) / (mass * side) ** 2, 0.0) ** 2
-        sums += share[row, index] * load(moments, at, 0, MOMENTS)
+        sums += share[row, index] * cell
     m = sums[MASS]
     table[_OWN, column], table[_THEIRS, column], table[_SIDE, column] = own, m, side
     if m <= _EMPTY * own:
@@ -179,13 +194,19 @@ def _blend(
 
 @kernel
 def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
-    """The residuals of cells against a tree's mass in the same frame.
+    """`associate_outside`, with all of the tree's mass."""
+    return associate_outside(tree, no_shadow(), cells, kernel_scale)
+
+
+@kernel
+def associate_outside(tree: Tree, shadow: Shadow, cells: Cells, kernel_scale: float) -> Residuals:
+    """The residuals of cells against a tree's mass in the same frame, but for a shadow's.
 
     A cell of mass m at x meets the 2^D cells of its own level around it. They are blended into a
     mass M at y: linearly by place, and by (1 - d^2 / side^2)^2 at distance d. With n and v the
     normal and variance of the two together, and r = n.(x - y):
 
-        robust_weight = 1 / (1 + r^2 / (outlier^2 v + kernel_scale^2))
+        robust_weight = 1 / (1 + r^2 / (v + kernel_scale^2))
         weight = planarity * robust_weight^2 / (v (1 / m + 1 / M + roughness))
 
     `kernel_scale` is how far off the pose may still be. Masses should be about 1 a point.
@@ -199,7 +220,7 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
     for first in range(0, count, _BATCH):
         size = min(_BATCH, count - first)
         for at in range(size):
-            _blend(tree, cells, unsigned(first + at), source, share, t, at)
+            _blend(tree, shadow, cells, unsigned(first + at), source, share, t, at)
         for at in range(_BATCH):
             own, m, side = t[_OWN, at], t[_THEIRS, at], t[_SIDE, at]
             n, thickness, width = fit_plane(
@@ -207,7 +228,7 @@ def associate(tree: Tree, cells: Cells, kernel_scale: float) -> Residuals:
             )
             flat, variance = 1 - (thickness + _NARROWEST**2) / width, thickness * side * side
             r = n[0] * t[_GAP, at] + n[1] * t[_GAP + 1, at] + n[2] * t[_GAP + 2, at]
-            scale = _OUTLIER**2 * variance + kernel_scale * kernel_scale
+            scale = variance + kernel_scale * kernel_scale
             near = scale / (scale + r * r)
             stiffness = flat * own * m / (variance * (m + own + _ROUGHNESS * own * m))
             tilt = thickness / width * (1 / (own + m) + _ROUGHNESS)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mbga_ros.core.kernels import kernel
+from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.lanes import load, store
+from mbga_ros.core.screened import Shadow
 from mbga_ros.core.tree import (
     AHEAD,
     COUNT,
@@ -47,6 +48,7 @@ class LocalMap:
         self.tree = empty_tree(leaf, MAX_LEVELS, dims, np.zeros(3), _FIRST_CAPACITY)
         # A column for each loose mass.
         self.owners: np.ndarray = np.zeros((_FIRST_CAPACITY, 0), np.float32)
+        self._rows: np.ndarray = np.zeros((0, _FIRST_CAPACITY), np.int32)  # each one's `Shadow`
         self.loose: dict[int, Mass] = {}  # by column
         self._touched = np.zeros(_FIRST_CAPACITY, np.float32)  # the mileage at the last insertion
         self._mileage = self._tidied = 0.0  # in scan radii
@@ -62,14 +64,18 @@ class LocalMap:
         column = next(each for each in range(len(self.loose) + 1) if each not in self.loose)
         if column == self.owners.shape[1]:
             self.owners = np.pad(self.owners, ((0, 0), (0, 4)))
-        self.loose[column] = _inserted(
-            self.tree, tree, self.owners, column, self._touched, self._mileage
-        )
+            self._rows = np.pad(self._rows, ((0, 4), (0, 0)))
+        self.loose[column] = mass = _inserted(self.tree, tree, self._touched, self._mileage)
+        _own(self.owners, self._rows, column, mass, True)
         return column
 
     def anchor(self, column: int) -> None:
         """Leave a mass where it is for good."""
-        self.owners[self.loose.pop(column).cells, column] = 0
+        _own(self.owners, self._rows, column, self.loose.pop(column), False)
+
+    def shadow(self, column: int) -> Shadow:
+        """A loose mass, to leave it out."""
+        return Shadow(self._rows[column], self.loose[column].moments)
 
     def _tidy(self, origin: np.ndarray, room: int) -> None:
         old, size = self.tree, self.tree.size[0]
@@ -81,44 +87,41 @@ class LocalMap:
         capacity = max(2 * (len(kept) + room + 1), _FIRST_CAPACITY)
         self.tree, renumbered = pruned(old, keep, origin, capacity)
         self.owners = np.zeros((capacity, self.owners.shape[1]), np.float32)
+        self._rows = np.zeros((len(self._rows), capacity), np.int32)
         self._touched, self._tidied = np.resize(self._touched[kept], capacity), self._mileage
         for column, mass in self.loose.items():
             mass.cells[:] = renumbered[mass.cells]
-            self.owners[mass.cells, column] = mass.moments[:, MASS]
+            _own(self.owners, self._rows, column, mass, True)
             _shift(mass.moments, (old.origin - origin) * (1, 1, old.dims - 2))
 
 
 @kernel
-def _inserted(
-    local: Tree, tree: Tree, owners: np.ndarray, column: int, touched: np.ndarray, mileage: float
-) -> Mass:
+def _inserted(local: Tree, tree: Tree, touched: np.ndarray, mileage: float) -> Mass:
     size = tree.size[0]
     mass = Mass(cells_for(local, tree.keys[:size]), np.empty((size, 3)), tree.moments[:size].copy())
     shift = tree.origin - local.origin
     shift[2] *= local.dims - 2
     _shift(mass.moments, shift)
     for row, cell in enumerate(mass.cells):
-        weight = mass.moments[row, MASS]
-        centre = load(local.origin, 0, 0, 3) + 1 / weight * load(mass.moments, row, X, 3)
-        store(mass.centres, row, 0, centre)
-        owners[cell, column], touched[cell] = weight, mileage
-    add_mass(local, mass, 1.0)
+        prefetch_moments(local.moments, mass.cells[unsigned(min(row + AHEAD, size - 1))])
+        add_moments(local.moments, cell, load(mass.moments, row, 0, 12))
+        offset = 1 / mass.moments[row, MASS] * load(mass.moments, row, X, 3)
+        store(mass.centres, row, 0, load(local.origin, 0, 0, 3) + offset)
+        touched[cell] = mileage
     return mass
+
+
+@brief
+def _own(owners: np.ndarray, rows: np.ndarray, column: int, mass: Mass, is_loose: bool) -> None:
+    for row, cell in enumerate(mass.cells):
+        owners[cell, column] = mass.moments[row, MASS] * is_loose
+        rows[column, cell] = (row + 1) * is_loose
 
 
 @kernel
 def _shift(moments: np.ndarray, shift: np.ndarray) -> None:
     for row in range(len(moments)):
         store(moments, row, 0, shifted_moments(moments, row, (shift[0], shift[1], shift[2])))
-
-
-@kernel
-def add_mass(local: Tree, mass: Mass, sign: float) -> None:
-    """Add a mass, or with a sign of -1 shadow it."""
-    cells = mass.cells
-    for row in range(len(cells)):
-        prefetch_moments(local.moments, cells[unsigned(min(row + AHEAD, len(cells) - 1))])
-        add_moments(local.moments, cells[row], sign * load(mass.moments, row, 0, 12))
 
 
 @kernel

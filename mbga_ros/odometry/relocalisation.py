@@ -13,7 +13,7 @@ import numpy as np
 from mbga_ros.core.cells import Cells, posed
 from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.poses import distance_between, moved, twist_between, twist_scale
-from mbga_ros.core.screened import associate
+from mbga_ros.core.screened import associate, no_shadow
 from mbga_ros.core.tree import Tree, cell_key, floored, hash_table, numbered
 from mbga_ros.odometry.filter.state import State, covariance_of, pose_at, pose_rows, put_at
 from mbga_ros.odometry.filter.sweeps import Sweep, carried, change_between
@@ -168,12 +168,14 @@ def _cost(
     match: Match, scan: ScanPoints, hypotheses: list[Hypothesis], expected: Expectation
 ) -> float:
     """Minus the log posterior, but for the votes. What has no plane in range is neither for a pose
-    nor against it, and a fit as good as usual is good enough: scans from one place fit best."""
+    nor against it, but after a tracked scan a view is at most half new. A fit as good as usual is
+    good enough: scans from one place fit best."""
     fit, usual, strength = match.fit, expected.fit, match.fit.strength
     if not expected.is_guess:
         in_range = fit.strength / fit.agreement if fit.agreement else 0.0
         unmapped = max(usual.strength - in_range * usual.agreement, 0.0)
-        strength = min(strength + _UNMAPPED * unmapped, _POOR * usual.strength)
+        most = math.inf if expected.is_adrift else strength
+        strength = min(strength + min(_UNMAPPED * unmapped, most), _POOR * usual.strength)
     is_held = not expected.is_adrift and not _is_usual(fit, usual)
     prior = _prior_cost(match, scan, hypotheses, is_held)
     return prior - _EVIDENCE * math.log(strength + _CHANCE)
@@ -206,7 +208,8 @@ def _searched(
     if not match.degenerate:
         return match
     # The search has put it anywhere along a free direction, so there the prediction stands.
-    slid = twist_between(guesses[0], match.pose) * twist_scale(scan.radius) ** 2 @ match.weakest
+    stiffness = np.linalg.solve(_covariance(loosest, scan), match.weakest)
+    slid = twist_between(guesses[0], match.pose) @ stiffness / (match.weakest @ stiffness)
     pose = moved(match.pose, -slid * match.weakest, match.pose[:3, 3].copy())
     return tracked(put_at(loosest, middle, pose), scan, target, 2 * scan.side)
 
@@ -221,13 +224,13 @@ def _votes(scan: ScanPoints, target: Tree, others: Tree, one: Sweep, other: Swee
     """
     cells = cells_of(scan, deskewed(scan, one), scan.level, True)
     scale, middle = MATCH_ERROR * scan.side / 4, len(one.poses) // 2
-    first = planes_for(target, cells, one.poses[middle], scale, True)
+    first = planes_for(target, no_shadow(), cells, one.poses[middle], scale, True)[0]
     change = change_between(one, other, scan.radius)[0]
     centres = carried(change, cells.centre, cells.tag, scan.stamp)
     there = Cells(
         centres, posed(cells, change.poses[middle]).spread, cells.mass, cells.level, cells.tag
     )
-    second = planes_for(others, there, other.poses[middle], scale, False)
+    second = planes_for(others, no_shadow(), there, other.poses[middle], scale, False)[0]
     count, places, per_place = len(centres), 0, 1 / (_PLACE * scan.radius)
     slots, keys = hash_table(count + 1), np.empty(count + 1, np.int64)
     sums, worth = np.zeros(count + 1), np.zeros(count + 1)
@@ -251,11 +254,16 @@ def _votes(scan: ScanPoints, target: Tree, others: Tree, one: Sweep, other: Swee
 
 
 @brief
+def _covariance(state: State, scan: ScanPoints) -> np.ndarray:
+    """Of the twist from a prediction to its scan's match."""
+    own = covariance_of(state, pose_rows(state, (scan.first + scan.last) / 2))
+    return own + np.diag((MATCH_ERROR * scan.side / twist_scale(scan.radius)) ** 2)
+
+
+@brief
 def _distance(state: State, scan: ScanPoints, pose: np.ndarray) -> tuple[float, float]:
     """The squared Mahalanobis distance of a match from a prediction, and the log of that
     prediction's volume."""
-    middle = (scan.first + scan.last) / 2
-    covariance = covariance_of(state, pose_rows(state, middle))
-    covariance += np.diag((MATCH_ERROR * scan.side / twist_scale(scan.radius)) ** 2)
-    miss = twist_between(pose_at(state, middle), pose)
+    covariance = _covariance(state, scan)
+    miss = twist_between(pose_at(state, (scan.first + scan.last) / 2), pose)
     return miss @ np.linalg.solve(covariance, miss), np.linalg.slogdet(covariance)[1] / 2

@@ -13,13 +13,15 @@ from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief, inline, kernel
 from mbga_ros.core.lanes import lanes, load, store
 from mbga_ros.core.poses import cross
-from mbga_ros.core.screened import PRODUCTS, Residuals, associate, products, unfold
+from mbga_ros.core.screened import PRODUCTS, Residuals, Shadow, associate_outside, products, unfold
 from mbga_ros.core.tree import Tree
 from mbga_ros.registration.observability import Evidence, evidence_of
 
 # A cell whose planarity is unclear looks some levels up for one that is clear, and clearer.
 _UNCLEAR, _CLEAR, _CLEARER, _CLIMBS = 0.8, 0.6, 0.05, 2
-_OUTLIER = 2.0  # in pooled thicknesses: the offset at which the robust weight is a half
+# Planar, and in 3D, where cells have more points and typically hold foliage or a corner:
+_POOLED = 1.0, 0.3  # of the typical variance, that is added to each plane's
+_OUTLIER = 2.0, 1.4  # in pooled thicknesses: the offset at which the robust weight is a half
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 _SPARSE, _GRAZING_IF_SPARSE = 12.0, 0.2  # so few points are likely all of one ring
 _ROUGH, _AVERAGING = 0.03, 2.0  # of a facing plane's normal variance, a + b / points is left
@@ -43,22 +45,26 @@ class Rows(NamedTuple):
 
 @kernel
 def planes_for(
-    tree: Tree, cells: Cells, sensor: np.ndarray, scale: float, climbs: bool
-) -> Residuals:
-    """`associate` under a range sensor's noise. If it `climbs`, it raises `cells.level` where that
-    helps: a lone ring, or a cell no larger than the noise, shows its plane only further up."""
-    best, own = _seen_from(sensor, cells, associate(tree, cells, scale)), cells.level.copy()
+    tree: Tree, shadow: Shadow, cells: Cells, sensor: np.ndarray, scale: float, climbs: bool
+) -> tuple[Residuals, float]:
+    """`associate_outside` under a range sensor's noise, and an upper bound on that noise.
+
+    If it `climbs`, it raises `cells.level` where that helps: a lone ring, or a cell no larger than
+    the noise, shows its plane only further up.
+    """
+    best = _seen_from(sensor, cells, associate_outside(tree, shadow, cells, scale))
+    own = cells.level.copy()
     for up in range(1, _CLIMBS * climbs + 1):
         rows = np.flatnonzero(best.planarity < _UNCLEAR)
         some = _raised(cells, rows, own, up)
-        found = _seen_from(sensor, some, associate(tree, some, scale))
+        found = _seen_from(sensor, some, associate_outside(tree, shadow, some, scale))
         for index, row in enumerate(rows):
             if found.planarity[index] > max(best.planarity[row] + _CLEARER, _CLEAR):
                 cells.level[row] = some.level[index]
                 _copy_row(found, index, best, row)
-    if tree.dims == 2:
-        _pool_noise(best, scale)
-    return best
+    typical, facing = _typical_variances(cells, best, sensor, scale)
+    _pool_noise(best, _POOLED[tree.dims - 2] * typical, scale)
+    return best, math.sqrt(facing)
 
 
 @brief
@@ -100,36 +106,38 @@ def _seen_from(sensor: np.ndarray, cells: Cells, residuals: Residuals) -> Residu
 
 
 @brief
-def _pool_noise(residuals: Residuals, scale: float) -> None:
-    """Add to each plane's variance the scan's typical one, their geometric mean.
+def _pool_noise(residuals: Residuals, typical: float, scale: float) -> None:
+    """Add to each plane's variance the scan's typical one.
 
     A cell of few points can be thin by chance, and a sensor's bias does not show in a thickness.
-    No crisp patch, such as the car ahead, may outvote the walls.
+    No crisp patch, such as the car ahead, may outvote the walls. Only a planar cell has so few
+    points that its normal is in doubt too.
     """
-    logs, count = 0.0, 0
-    for row in range(len(residuals.weight)):
-        if residuals.weight[row] > 0:
-            logs, count = logs + math.log(residuals.kernel_variance[row] - scale**2), count + 1
-    typical = math.exp(logs / max(count, 1))
+    depth = residuals.dims - 2
     for row in range(len(residuals.weight)):
         if residuals.weight[row] > 0:
             own = residuals.kernel_variance[row] - scale**2
-            residuals.kernel_variance[row] = _OUTLIER**2 * (own + typical) + scale**2
+            residuals.kernel_variance[row] = _OUTLIER[depth] ** 2 * (own + typical) + scale**2
             near = 1 / (1 + residuals.offset[row] ** 2 / residuals.kernel_variance[row])
             change = (near / residuals.robust_weight[row]) ** 2 * own / (own + typical)
             residuals.weight[row] *= change
             residuals.robust_weight[row] = near
-            residuals.normal_variance[row] *= 1 + typical / own
+            residuals.normal_variance[row] *= 1 + typical / own * (1 - depth)
 
 
 @brief
-def thickness_of(cells: Cells, residuals: Residuals, sensor: np.ndarray, scale: float) -> float:
-    """The typical thickness of the planes that face the sensor: its range noise, or more."""
-    logs, count = 0.0, 0
+def _typical_variances(
+    cells: Cells, residuals: Residuals, sensor: np.ndarray, scale: float
+) -> tuple[float, float]:
+    """Geometric means: over all planes, and over those that face the sensor."""
+    logs, counts = np.zeros(2), np.zeros(2)
     for row in range(len(cells.mass)):
-        if residuals.weight[row] > 0 and _facing(sensor, cells, residuals, row) > 0.5:
-            logs, count = logs + math.log(residuals.kernel_variance[row] - scale**2), count + 1
-    return math.exp(logs / count / 2) if count else math.inf
+        if residuals.weight[row] > 0:
+            faces = int(_facing(sensor, cells, residuals, row) > 0.5)
+            logs[faces] += math.log(residuals.kernel_variance[row] - scale**2)
+            counts[faces] += 1
+    facing = math.exp(logs[1] / counts[1]) if counts[1] else math.inf
+    return math.exp((logs[0] + logs[1]) / max(counts[0] + counts[1], 1)), facing
 
 
 @inline

@@ -12,7 +12,7 @@ import numpy as np
 from mbga_ros.core.cells import Cells
 from mbga_ros.core.kernels import brief, kernel
 from mbga_ros.core.poses import adjoint, cross, twist_scale
-from mbga_ros.core.screened import Residuals
+from mbga_ros.core.screened import Residuals, no_shadow
 from mbga_ros.core.tree import TAG, Tree
 from mbga_ros.odometry.filter.state import (
     KNOT,
@@ -32,7 +32,6 @@ from mbga_ros.odometry.residuals import (
     offset_after,
     planes_for,
     rows_of,
-    thickness_of,
 )
 from mbga_ros.odometry.scan_tree import ScanPoints, cells_of, deskewed, sampled, sensor_sweep
 from mbga_ros.registration.fitness import Fitness, fitness_of
@@ -113,7 +112,8 @@ def track(prior: State, scan: ScanPoints, target: Tree, error: float, epoch: flo
         )
         cells = Cells(centres, cut.spread, cut.mass, cut.level, cut.tag)
         scale, sensor = _KERNEL_SCALE * side * (2 - is_finest), sweep.poses[len(sweep.poses) // 2]
-        residuals = planes_for(target, cells, sensor, scale, detailed and not rounds)
+        climbs = detailed and not rounds
+        residuals, thickness = planes_for(target, no_shadow(), cells, sensor, scale, climbs)
         evidence = evidence_about(cells, residuals, sensor, pivot, scan.radius)
         if is_finest and not detailed and evidence.planes < FIRM_PLANES:
             if len(some.points) < len(scan.points):
@@ -151,7 +151,6 @@ def track(prior: State, scan: ScanPoints, target: Tree, error: float, epoch: flo
         squared = offset_after(rows, row, moves) ** 2
         residuals.robust_weight[cell] = 1 / (1 + squared / (rows.variance[row] + (2 * scale) ** 2))
     fit, pose = fitness_of(cells, residuals), pose_at(state, middle)
-    thickness = thickness_of(cells, residuals, sensor, _KERNEL_SCALE * side)
     is_free = evidence.free.size > 0 or evidence.planes < _BY_CHANCE * len(cells.mass)
     return Match(state, pose, fit, evidence.planes, evidence.weakest, is_free, detailed, thickness)
 

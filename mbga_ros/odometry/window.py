@@ -1,27 +1,28 @@
 """The window: MBGA proper. The newest keyframes of each sensor are aligned jointly.
 
-All are in the local map's one tree. Each in turn has its own mass shadowed and is associated anew
+All are in the local map's one tree. Each has its own mass shadowed and is associated anew
 with all the rest, newer keyframes too. A residual acts on its keyframe and, the other way, on those
 that form its plane. One Levenberg-Marquardt step then moves them all. The oldest is anchored.
 
-That work is spread over the scans up to the next keyframe, so that no pose waits for all of it.
+Other threads associate while the next scans are tracked, since both only read the tree. The step is
+taken a fixed number of scans later, so that a run repeats exactly.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from mbga_ros.core.cells import Cells, posed
-from mbga_ros.core.kernels import brief, kernel
+from mbga_ros.core.kernels import begun, brief, kernel
 from mbga_ros.core.poses import IN_PLANE, adjoint, inverse, moved, twist_between, twist_scale
+from mbga_ros.core.screened import Shadow
 from mbga_ros.core.solver import System, minimise
 from mbga_ros.core.tree import Tree
 from mbga_ros.odometry.filter.state import State, pose_at
-from mbga_ros.odometry.local_map import LocalMap, Mass, add_mass, move_mass
+from mbga_ros.odometry.local_map import LocalMap, move_mass
 from mbga_ros.odometry.residuals import (
     Rows,
     energy_after,
@@ -33,7 +34,7 @@ from mbga_ros.odometry.residuals import (
 from mbga_ros.odometry.scan_tree import ScanPoints, cells_of, deskewed, sensor_sweep
 
 _KERNEL_SCALE = 0.025  # of a cell's side
-_AT_A_TIME = 2  # keyframes that are associated after a scan
+_PER_SCAN = 2  # keyframes that are associated in the time that a scan takes
 _REUSED = 2.0  # on a normal's variance: keyframes meet the same planes' errors again and again
 
 
@@ -67,6 +68,12 @@ class _Problem(NamedTuple):
     pivot: np.ndarray
     radius: float
     scale: float  # the kernel's
+
+
+class _Planes(NamedTuple):
+    """One keyframe's residuals, and their sums."""
+
+    rows: Rows
     hessian: np.ndarray
     gradient: np.ndarray
 
@@ -79,13 +86,14 @@ class Window:
         self.newest: Keyframe | None = None
         self._loose: list[_Loose] = []
         self._unaligned: set[str] = set()  # the sensors with a keyframe since the last alignment
-        self._work: Iterator[np.ndarray | None] = iter(())
+        self._step: Callable[[], np.ndarray] | None = None  # ends the alignment that is under way
+        self._patience = 0  # keyframes' worth of time that it still has
         self._movable = IN_PLANE if dims == 2 else np.ones(6)
 
     def add(
         self, sensor: str, scan: ScanPoints, state: State, error: float, detailed: bool
     ) -> Keyframe:
-        """Insert a scan where the state has it, once `work` has nothing left to do.
+        """Insert a scan where the state has it, once `work` has ended the last alignment.
 
         `error` is the deviation of the tracked step from the last keyframe, in metres.
         """
@@ -106,36 +114,42 @@ class Window:
         # Once for each round of the sensors, or the work would grow with the square of their count.
         sensors = {each.keyframe.sensor for each in self._loose}
         if sensor in self._unaligned or self._unaligned | {sensor} >= sensors:
-            self._work, self._unaligned = self._alignment(scan, detailed), set()
+            self._step, self._unaligned = self._alignment(scan, detailed), set()
+            self._patience = len(self._loose)
         else:
             self._unaligned.add(sensor)
         return keyframe
 
     def work(self, is_urgent: bool = False) -> np.ndarray | None:
-        """Do some of the alignment, or all. If that ends it, return how the map has moved."""
-        done = list(islice(self._work, None if is_urgent else _AT_A_TIME))
-        return done[-1] if done else None
+        """Call it after each scan. If the alignment is due, end it, and return how the map moved."""
+        self._patience -= _PER_SCAN
+        if self._step is None or (self._patience > 0 and not is_urgent):
+            return None
+        step, self._step = self._step, None
+        return step()
 
-    def _alignment(self, newest: ScanPoints, detailed: bool) -> Iterator[np.ndarray | None]:
+    def _alignment(self, newest: ScanPoints, detailed: bool) -> Callable[[], np.ndarray]:
         """One step for each round of keyframes, so each gets as many as the window is long."""
         local, loose, scale = self.local_map, self._loose, _KERNEL_SCALE * newest.side
         pivot, columns = loose[-1].keyframe.pose[:3, 3].copy(), [each.column for each in loose]
-        held, pull = self._steps(pivot)
-        sums = held.copy(), pull.copy()
-        problem = _Problem(
-            local.tree, local.owners, np.array(columns), pivot, newest.radius, scale, *sums
-        )
-        frozen = []
-        for body, each in enumerate(loose):
-            if body:
-                yield None
+        problem = _Problem(local.tree, local.owners, np.array(columns), pivot, newest.radius, scale)
+
+        def planes_of(body: int) -> _Planes:
+            each = loose[body]
             placed = each.cells, each.keyframe.correction, each.sensor
             climbs = detailed and each is loose[-1]
-            frozen.append(_add_planes(problem, body, local.loose[each.column], *placed, climbs))
+            return _planes_of(problem, body, local.shadow(each.column), *placed, climbs)
+
+        planes = begun(planes_of, len(loose))
+        return lambda: self._stepped(problem, planes(), newest.side)
+
+    def _stepped(self, problem: _Problem, planes: list[_Planes], reach: float) -> np.ndarray:
+        local, loose, pivot, scale = self.local_map, self._loose, problem.pivot, problem.scale
+        held, pull = self._steps(pivot)
 
         def energy(step: np.ndarray) -> float:
-            planes = sum(energy_after(rows, step, scale) for rows in frozen)
-            return planes + step @ (pull + held @ step / 2)
+            on_planes = sum(energy_after(each.rows, step, scale) for each in planes)
+            return on_planes + step @ (pull + held @ step / 2)
 
         def move(step: np.ndarray) -> None:
             twists = step.reshape(-1, 6) * self._movable
@@ -147,11 +161,13 @@ class Window:
                 keyframe.correction = moved(keyframe.correction, twist, pivot)
                 move_mass(local.tree, local.loose[each.column], keyframe.correction)
 
-        system = System(*sums, energy(np.zeros(len(pull))), energy)
-        scales = np.tile(twist_scale(newest.radius), len(loose))
-        minimise(lambda: system, move, scales, newest.side, scale / 10, iterations=1)
+        hessian = sum((each.hessian for each in planes), held)
+        gradient = sum((each.gradient for each in planes), pull)
+        system = System(hessian, gradient, energy(np.zeros(len(pull))), energy)
+        scales = np.tile(twist_scale(problem.radius), len(loose))
+        minimise(lambda: system, move, scales, reach, scale / 10, iterations=1)
         self._anchor_oldest()
-        yield loose[-1].keyframe.surroundings
+        return loose[-1].keyframe.surroundings
 
     def _steps(self, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian and gradient that hold each step between keyframes to what was tracked."""
@@ -199,21 +215,19 @@ def _add_step(
 
 
 @kernel
-def _add_planes(
+def _planes_of(
     problem: _Problem,
     body: int,
-    mass: Mass,
+    shadow: Shadow,
     inserted: Cells,
     correction: np.ndarray,
     sensor: np.ndarray,
     climbs: bool,
-) -> Rows:
-    """Add one keyframe's residuals against all other mass to the problem, and return them."""
-    tree, owners, columns, pivot, radius, scale, hessian, gradient = problem
+) -> _Planes:
+    """One keyframe against all other mass."""
+    tree, owners, columns, pivot, radius, scale = problem
     cells = posed(inserted, correction)
-    add_mass(tree, mass, -1.0)
-    residuals = planes_for(tree, cells, sensor, scale, climbs)
-    add_mass(tree, mass, 1.0)
+    residuals = planes_for(tree, shadow, cells, sensor, scale, climbs)[0]
     for row in range(len(cells.mass)):
         residuals.normal_variance[row] *= _REUSED
     jacobians = evidence_about(cells, residuals, sensor, pivot, radius).jacobians
@@ -226,7 +240,5 @@ def _add_planes(
             for other, column in enumerate(columns):
                 rows.shares[row, other] -= residuals.share[cell, corner] * owners[source, column]
         rows.shares[row, body] = 1
-    own, slope = normal_equations(rows, np.zeros(len(gradient)), scale)
-    hessian += own
-    gradient += slope
-    return rows
+    hessian, gradient = normal_equations(rows, np.zeros(6 * len(columns)), scale)
+    return _Planes(rows, hessian, gradient)

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from known_motion import coasting, pose_of, scan_of, screw
 
 from mbga_ros.core.poses import IN_PLANE, distance_between, transformed
+from mbga_ros.core.cells import cut
+from mbga_ros.core.screened import associate, associate_outside
 from mbga_ros.core.tree import COUNT, MASS, Z, build_tree
-from mbga_ros.odometry.local_map import LocalMap, add_mass, move_mass
+from mbga_ros.odometry.local_map import LocalMap, move_mass
 from mbga_ros.odometry.window import Window
 
 LEAF, LEVELS = 0.5, 3
@@ -63,7 +65,11 @@ def test_the_map_is_the_sum_of_its_scans_and_knows_whose_mass_is_where(seed, dim
     move_mass(tree, mass, correction)
     centre = tree.origin + mass.moments[:, 1:4].sum(0) / mass.moments[:, MASS].sum()
     assert np.allclose(centre[:dims], transformed(correction, cloud).mean(0)[:dims])
-    add_mass(tree, mass, -1.0)
+    cells, shadow = cut(tree_of(cloud, dims), 1, 8.0), local_map.shadow(column)
+    shadowed = associate_outside(tree, shadow, cells, 0.1)
+    without = associate(tree_of(np.vstack(clouds[:-1]), dims), cells, 0.1)
+    assert without.weight.any() and np.allclose(shadowed.weight, without.weight, atol=1e-4)
+    tree.moments[shadow.rows > 0] -= shadow.moments[shadow.rows[shadow.rows > 0] - 1]
     assert_same(tree, tree_of(np.vstack(clouds[:-1]), dims))
 
 
