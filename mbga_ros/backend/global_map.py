@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbga_ros.backend.closer import LoopCloser
-from mbga_ros.backend.gnss.bridging import Gaps, following
+from mbga_ros.backend.gnss.bridging import following
 from mbga_ros.backend.gnss.receiver import Receiver
 from mbga_ros.backend.refinement import WORSE, Progress, refined, share_of, unwatched
 from mbga_ros.backend.scan_alignment import adjustments
@@ -23,6 +23,7 @@ from mbga_ros.backend.upright import mean_vertical, upright
 from mbga_ros.core.memory import give_back
 from mbga_ros.maps.assembly import GlobalMapSnapshot
 from mbga_ros.maps.consistency import compared
+from mbga_ros.maps.gaps import Gaps
 from mbga_ros.maps.georeference import Georeference
 from mbga_ros.maps.kept_scans import KeptScans, refilled
 from mbga_ros.maps.keyframes import Standstill, images_of
@@ -106,8 +107,7 @@ class GlobalMap:
 
     def add(self, scan: PlacedScan) -> None:
         """Record a scan. If the worker cannot even store a submap, this raises what it raised."""
-        if self.receiver:
-            scan = self._gaps.doubted(scan)
+        scan = self._gaps.doubted(scan)
         if scan.voxel > self._open.voxel:
             self._open.coarsen(scan.voxel)
         is_parked = self._standstill.holds_at(scan, self._open.voxel)

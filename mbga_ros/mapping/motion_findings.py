@@ -7,9 +7,9 @@ import numpy as np
 
 from mbga_ros.mapping.wall_findings import Walls, when
 from mbga_ros.maps.earth import Earth
+from mbga_ros.maps.gaps import longest_step
 from mbga_ros.maps.keyframes import Keyframe
 from mbga_ros.maps.saved import BEGINS_ANEW, DEGENERATE, LOST
-from mbga_ros.maps.trajectory import GAP_PERIODS, GAP_SECONDS
 from mbga_ros.records import BAD, CHECK, GOOD, Finding
 
 _ACCELERATION, _SPIN_UP = 10.0, 20.0  # m/s^2 and rad/s^2 that no robot keeps up between two scans
@@ -38,7 +38,7 @@ class Motion:
         self._on_fixes = _near_sure_fixes(path, earth)
         self._lost, self._anew = ((path["flags"] & bit) > 0 for bit in (LOST, BEGINS_ANEW))
         intervals = path["interval"]
-        self._gaps = intervals > max(GAP_SECONDS, GAP_PERIODS * float(np.median(intervals)))
+        self._gaps = intervals > longest_step(float(np.median(intervals)))
 
     def findings(self, keyframes: Sequence[Keyframe]) -> Iterator[Finding]:
         """`keyframes` are the whole map's."""

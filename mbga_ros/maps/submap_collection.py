@@ -94,15 +94,14 @@ class SubmapCollection:
             for (first, start), (last, end) in pairwise(ends):
                 stretch = Stretch(steps[first : last + 1], self.voxel, planar)
                 poses[first : last + 1] = stretch.bent(start, end)
-                if self.earth:
-                    self._bend_again(steps[first : last + 1], poses[first : last + 1], end, planar)
+                self._bend_again(steps[first : last + 1], poses[first : last + 1], end, planar)
             poses[last + 1 :] = end @ poses[last + 1 :]
         return poses
 
     def _bend_again(
         self, steps: np.ndarray, poses: np.ndarray, end: np.ndarray, planar: bool
     ) -> None:
-        """Fixes may turn a step across a gap right round, which one bend does not converge on."""
+        """A step across a gap may be turned right round, which one bend does not converge on."""
         target = end @ steps["pose"][-1]
         for _ in range(_BENDS):
             if np.abs(poses[-1] - target).max() < _MET * self.voxel:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mbga_ros.core.kernels import kernel
 from mbga_ros.core.poses import adjoint, inverse, moved, twist_between, twist_scale
+from mbga_ros.maps.gaps import longest_step
 from mbga_ros.maps.lengths import ARM, SUBMAP
 from mbga_ros.records import PlacedScan
 
@@ -42,7 +43,6 @@ PARKED = np.dtype(
     ]
 )
 
-GAP_SECONDS, GAP_PERIODS = 1.0, 3.0  # a silence that is longer than both is a gap
 _DRIFT = 0.1  # voxels over a submap's length: the least that any odometry is taken to drift
 _LEAST_STEP = 1e-4  # of a submap's length; keeps a parked stretch's covariance invertible
 _WILDEST = 10 * SUBMAP  # voxels; a step that is less sure says no less, and would ruin the sums
@@ -83,7 +83,7 @@ class TrajectoryLog:
         """Whether it ends a gap, or begins or ends a loss. A saved map keeps only the steps."""
         stamp, interval, was_lost = self._listed
         self._listed = scan.stamp, scan.stamp - stamp, scan.lost
-        is_late = scan.stamp - stamp > max(GAP_SECONDS, GAP_PERIODS * interval)
+        is_late = scan.stamp - stamp > longest_step(interval)
         return is_late or scan.begins_anew or scan.lost != was_lost
 
     def _park(self, scan: PlacedScan) -> None:

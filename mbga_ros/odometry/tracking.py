@@ -180,10 +180,16 @@ def _twists(state: State, scan: ScanPoints, first_knot: int) -> np.ndarray:
 @brief
 def _holding(free: np.ndarray, arm: np.ndarray, scan: ScanPoints, count: int) -> np.ndarray:
     """A stiffness that keeps each twist from moving the scan in a free direction. The prediction
-    is unsure there, so the least slant of that direction would let the others' noise in."""
+    is unsure there, so the least slant of that direction would let the others' noise in.
+
+    Of a shift with a little turn, only the shift is held, or a fast turn would drag it along.
+    """
     held, scale = np.zeros((count, count)), twist_scale(scan.radius)
     for column in range(free.shape[1]):
         dual = free[:, column] * scale**2 / (_HELD * scan.side)
+        turning = ((free[:3, column] * scale[:3]) ** 2).sum()
+        dual[:3] *= turning
+        dual[3:] *= 1 - turning
         swing = cross((arm[0], arm[1], arm[2] * (scan.dims - 2)), (dual[3], dual[4], dual[5]))
         for k in range(3):
             dual[k] += swing[k]

@@ -121,7 +121,7 @@ class Window:
         return keyframe
 
     def work(self, is_urgent: bool = False) -> np.ndarray | None:
-        """Call it after each scan. If the alignment is due, end it, and return how the map moved."""
+        """Call it after each scan. If the alignment is due, end it and return the map's move."""
         self._patience -= _PER_SCAN
         if self._step is None or (self._patience > 0 and not is_urgent):
             return None

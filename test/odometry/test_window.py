@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_motion import coasting, pose_of, scan_of, screw
 
-from mbga_ros.core.poses import IN_PLANE, distance_between, transformed
 from mbga_ros.core.cells import cut
+from mbga_ros.core.poses import IN_PLANE, distance_between, transformed
 from mbga_ros.core.screened import associate, associate_outside
 from mbga_ros.core.tree import COUNT, MASS, Z, build_tree
 from mbga_ros.odometry.local_map import LocalMap, move_mass

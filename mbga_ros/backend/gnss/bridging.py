@@ -1,6 +1,5 @@
 """Beside moving the submaps, fixes bridge gaps and blind stretches."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,34 +9,11 @@ from mbga_ros.backend.gnss.first_guess import rigid_fit
 from mbga_ros.backend.gnss.fit import AXES
 from mbga_ros.backend.gnss.tying import Calibration, blind_weights, changed_rows, on_earth
 from mbga_ros.core.poses import inverse, transformed
+from mbga_ros.maps.gaps import SURGE
 from mbga_ros.maps.submap_collection import SubmapCollection
-from mbga_ros.maps.trajectory import GAP_PERIODS
-from mbga_ros.records import PlacedScan
 
 _FIRM, _RIDGE = 1e-8, 1e-5  # square metres; and of a float32 covariance, for its rounding
 _I = np.eye(3)
-_GAP = 2.0  # seconds, after which a scan may match the wrong place
-_SURGE, _TURNING, _ROCKING = 1.0, 0.2, 0.03  # m/s^2, rad/s and radians, unseen in a gap
-
-
-class Gaps:
-    """Doubts the step across a gap, however well its scan matched, so that fixes can move it.
-
-    If the match was right, loop closure finds it again.
-    """
-
-    def __init__(self) -> None:
-        self._stamp, self._interval = math.nan, math.inf
-
-    def doubted(self, scan: PlacedScan) -> PlacedScan:
-        """Give it every scan, in order."""
-        seconds, usual = scan.stamp - self._stamp, self._interval
-        self._stamp, self._interval = scan.stamp, seconds
-        if not (seconds > _GAP and seconds > GAP_PERIODS * usual):
-            return scan
-        shift, turn = _SURGE * seconds**2 / 2, min(_TURNING * seconds, 1.0)
-        sigmas = shift, shift, _ROCKING * shift, _ROCKING, _ROCKING, turn
-        return replace(scan, covariance=np.diag(np.square(sigmas)))
 
 
 def bridged(
@@ -98,7 +74,7 @@ def _fixes_at(
     later = times.searchsorted(stamps).clip(1, len(times) - 1)
     since, until = stamps - times[later - 1], times[later] - stamps
     sharing = np.bincount(later)[later, None]  # steps between the same two fixes
-    variances = ties["white"][:, AXES] ** 2 + (_SURGE * since * until / 2)[:, None] ** 2
+    variances = ties["white"][:, AXES] ** 2 + (SURGE * since * until / 2)[:, None] ** 2
     # Only the scans or the wheels can show a fix to be a jump, and no mere prediction.
     is_guess = steps["lost"] & np.isnan(steps["wheels"][:, 0, 0])
     is_guess |= steps["covariance"][:, 0, 0] > submaps.voxel**2

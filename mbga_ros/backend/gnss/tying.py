@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mbga_ros.maps.earth import TIE
+from mbga_ros.maps.gaps import longest_step
 from mbga_ros.maps.georeference import ecef_of
 from mbga_ros.maps.lengths import ARM
 from mbga_ros.maps.submap_collection import SubmapCollection
-from mbga_ros.maps.trajectory import GAP_PERIODS, GAP_SECONDS
 
 _CLOSEST, _PARKED = 0.2, 5.0  # seconds between two ties: at least, and while the robot stands
 _WILDEST = 1e4  # square metres, for one step
@@ -31,7 +31,7 @@ class Track:
         self.stamps, self.poses = stamps[self.rows], steps["pose"][self.rows, :3]
         self.strides = np.linalg.norm(np.diff(self.poses[:, :, 3], axis=0), axis=1) / voxel
         seconds = np.diff(self.stamps)
-        longest = max(GAP_SECONDS, GAP_PERIODS * float(np.median(seconds)) if len(seconds) else 0)
+        longest = longest_step(float(np.median(seconds)) if len(seconds) else 0)
         self._is_known = np.r_[False, (seconds <= longest) | (self.strides < 1), False]
 
     def covers(self, stamps: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from mbga_ros.io.bags.seeking import SECOND
 from mbga_ros.io.bags.storage.blocks import DAMAGE, Block, Receipts
 from mbga_ros.io.messages import cdr
 from mbga_ros.io.messages.odometry_messages import tf_links
-from mbga_ros.maps.trajectory import GAP_PERIODS, GAP_SECONDS
+from mbga_ros.maps.gaps import longest_step
 from mbga_ros.preprocess.tf.frame_names import is_odom
 
 _BRIEF = SECOND // 4  # a block as short as this hides no gap, so its index is not read
@@ -62,7 +62,7 @@ def _survey(bag: Bag, name: str, received: np.ndarray, odom_frame: str) -> Topic
     is_gap: np.ndarray = np.zeros(len(steps), bool)
     for _ in range(2):  # a long gap inflates the first estimate of the period
         period = steps[~is_gap].sum() / max(count - 1 - is_gap.sum(), 1)
-        is_gap = steps > max(GAP_SECONDS, GAP_PERIODS * period)
+        is_gap = steps > longest_step(period)
     frame, leads = "", []
     # Not at the start, where a recorder receives the messages that had been queued.
     for since in np.unique(received[(2 * np.arange(_PLACES) + 1) * len(times) // (2 * _PLACES)]):

@@ -17,10 +17,10 @@ from mbga_ros.backend.voting import solved
 from mbga_ros.core.poses import distance_between, inverse, transformed, twist_scale
 from mbga_ros.errors import MbgaError
 from mbga_ros.mapping.editing.times import Time, Timetable
+from mbga_ros.maps.gaps import GAP_SECONDS
 from mbga_ros.maps.lengths import ARM, OVERLAP
 from mbga_ros.maps.saved import MapGraph, SavedMap
 from mbga_ros.maps.submap_collection import RECENT, Edge, Kind, SubmapCollection
-from mbga_ros.maps.trajectory import GAP_SECONDS
 from mbga_ros.maps.unmerging import made_in, unmerged
 
 _REACH = 2  # submaps between a time and the end of the loop that it stands for
