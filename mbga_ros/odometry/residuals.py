@@ -20,8 +20,8 @@ from mbga_ros.registration.observability import Evidence, evidence_of
 # A cell whose planarity is unclear looks some levels up for one that is clear, and clearer.
 _UNCLEAR, _CLEAR, _CLEARER, _CLIMBS = 0.8, 0.6, 0.05, 2
 # Planar, and in 3D, where cells have more points and typically hold foliage or a corner:
-_POOLED = 1.0, 0.3  # of the typical variance, that is added to each plane's
-_OUTLIER = 2.0, 1.4  # in pooled thicknesses: the offset at which the robust weight is a half
+_OWN, _TYPICAL = (1.0, 0.75), (1.0, 0.25)  # the shares of those variances in a plane's pooled one
+_OUTLIER = 2.0, 1.6  # in pooled thicknesses: the offset at which the robust weight is a half
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 _SPARSE, _GRAZING_IF_SPARSE = 12.0, 0.2  # so few points are likely all of one ring
 _ROUGH, _AVERAGING = 0.03, 2.0  # of a facing plane's normal variance, a + b / points is left
@@ -63,7 +63,7 @@ def planes_for(
                 cells.level[row] = some.level[index]
                 _copy_row(found, index, best, row)
     typical, facing = _typical_variances(cells, best, sensor, scale)
-    _pool_noise(best, _POOLED[tree.dims - 2] * typical, scale)
+    _pool_noise(best, typical, scale)
     return best, math.sqrt(facing)
 
 
@@ -107,7 +107,7 @@ def _seen_from(sensor: np.ndarray, cells: Cells, residuals: Residuals) -> Residu
 
 @brief
 def _pool_noise(residuals: Residuals, typical: float, scale: float) -> None:
-    """Add to each plane's variance the scan's typical one.
+    """Pool each plane's variance with the scan's typical one.
 
     A cell of few points can be thin by chance, and a sensor's bias does not show in a thickness.
     No crisp patch, such as the car ahead, may outvote the walls. Only a planar cell has so few
@@ -117,12 +117,13 @@ def _pool_noise(residuals: Residuals, typical: float, scale: float) -> None:
     for row in range(len(residuals.weight)):
         if residuals.weight[row] > 0:
             own = residuals.kernel_variance[row] - scale**2
-            residuals.kernel_variance[row] = _OUTLIER[depth] ** 2 * (own + typical) + scale**2
+            pooled = _OWN[depth] * own + _TYPICAL[depth] * typical
+            residuals.kernel_variance[row] = _OUTLIER[depth] ** 2 * pooled + scale**2
             near = 1 / (1 + residuals.offset[row] ** 2 / residuals.kernel_variance[row])
-            change = (near / residuals.robust_weight[row]) ** 2 * own / (own + typical)
+            change = (near / residuals.robust_weight[row]) ** 2 * own / pooled
             residuals.weight[row] *= change
             residuals.robust_weight[row] = near
-            residuals.normal_variance[row] *= 1 + typical / own * (1 - depth)
+            residuals.normal_variance[row] *= 1.0 if depth else pooled / own
 
 
 @brief

@@ -73,13 +73,14 @@ def known_miss(reason):
 
 @pytest.fixture(scope="module")
 def mapped(data, tmp_path_factory):
-    """Gives a recording's figures and its report."""
+    """Gives a recording's figures, its report and its poses."""
 
     @cache
     def run(name, start=0):
         scratch = tmp_path_factory.mktemp(name)
         figures = real_data.run(name, scratch, start)
-        return figures, json.loads((scratch / "out/report.json").read_text())
+        report = json.loads((scratch / "out/report.json").read_text())
+        return figures, report, read_tum(scratch / "out/trajectory.tum")[1]
 
     return run
 
@@ -122,7 +123,7 @@ def test_a_real_gap_and_a_real_tilt_are_named(mapped):
 
 @pytest.mark.parametrize("name", RECORDED)
 def test_the_scans_are_followed_without_a_jump(mapped, name):
-    figures, report = mapped(name)
+    figures, report, _ = mapped(name)
     assert figures.posed >= min(each.posed for each in STORED[name]) - MORE_SKIPPED
     assert figures.jump is None or name in CARRIED or figures.jump < HARMLESS_JUMP
     assert name != "freiburg_079" or report["refined"]
@@ -134,6 +135,23 @@ def test_the_timing_and_a_missing_mount_are_found(mapped, name):
     (sensor,) = mapped(name)[1]["sensors"]
     assert TIMINGS[name] in (None, sensor["timing"])
     assert (sensor["on_wheels"] is not None) == (name in NO_MOUNT)
+
+
+def test_sudden_spins_beside_one_wall_are_followed(mapped):
+    """The wall goes round the scanner one and a half times, and stays 2.5 to 3.5 m away."""
+    poses = mapped("turtlebot3_scans_only")[2]
+    headings = np.degrees(np.unwrap(np.arctan2(poses[:, 1, 0], poses[:, 0, 0])))
+    assert abs(np.median(headings[150:200]) + 540) < 20
+    assert np.abs(poses[:200, 0, 3]).max() < 1 and np.abs(poses[:200, 1, 3]).max() < 3
+
+
+def test_a_real_imu_makes_each_step_surer(data, mapped):
+    reference = read_tum(data / "kitti_01/reference.tum")[1]
+    led, alone = (
+        np.linalg.norm(metrics.step_errors(mapped(name)[2], reference)[:, :3], axis=1).mean()
+        for name in ("kitti_01_imu", "kitti_01")
+    )
+    assert led < 0.8 * alone
 
 
 @known_miss("on this short, smooth drive the scans alone do better")
