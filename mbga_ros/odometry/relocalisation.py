@@ -59,6 +59,7 @@ class Expectation(NamedTuple):
     is_guess: bool  # too few of its scans have been matched yet
     is_adrift: bool  # the last scan tells little of where this one is
     searches: bool  # beyond the hypotheses, if none of them fits
+    coasts: bool = False  # from a tracked scan, with nothing to tell of a sudden turn
 
 
 # The tree to match against under a state, and its epoch: see `track`.
@@ -99,6 +100,8 @@ def relocalise(
     def likelier(one: Match, other: Match) -> Match:
         is_same = distance_between(one.pose, other.pose, scan.radius) < MATCH_ERROR * scan.side
         if is_same and not _is_poor(one, usual):
+            return one
+        if other.fit.strength < _CHANCE:
             return one
         costs = [_cost(each, scan, hypotheses, expected) for each in (one, other)]
         trees = target(one.state)[0], target(other.state)[0]
@@ -168,13 +171,13 @@ def _cost(
     match: Match, scan: ScanPoints, hypotheses: list[Hypothesis], expected: Expectation
 ) -> float:
     """Minus the log posterior, but for the votes. What has no plane in range is neither for a pose
-    nor against it, but after a tracked scan a view is at most half new. A fit as good as usual is
-    good enough: scans from one place fit best."""
+    nor against it, but if the body coasts, a view that is mostly new is likelier a missed turn. A fit
+    as good as usual is good enough: scans from one place fit best."""
     fit, usual, strength = match.fit, expected.fit, match.fit.strength
     if not expected.is_guess:
         in_range = fit.strength / fit.agreement if fit.agreement else 0.0
         unmapped = max(usual.strength - in_range * usual.agreement, 0.0)
-        most = math.inf if expected.is_adrift else strength
+        most = strength if expected.coasts else math.inf
         strength = min(strength + min(_UNMAPPED * unmapped, most), _POOR * usual.strength)
     is_held = not expected.is_adrift and not _is_usual(fit, usual)
     prior = _prior_cost(match, scan, hypotheses, is_held)
