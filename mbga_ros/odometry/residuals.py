@@ -19,9 +19,9 @@ from mbga_ros.registration.observability import Evidence, evidence_of
 
 # A cell whose planarity is unclear looks some levels up for one that is clear, and clearer.
 _UNCLEAR, _CLEAR, _CLEARER, _CLIMBS = 0.8, 0.6, 0.05, 2
-# Planar, and in 3D, where cells have more points and typically hold foliage or a corner:
-_OWN, _TYPICAL = (1.0, 0.75), (1.0, 0.25)  # the shares of those variances in a plane's pooled one
-_OUTLIER = 2.0, 1.6  # in pooled thicknesses: the offset at which the robust weight is a half
+# Multiples of a plane's own variance and of the typical one: planar, and in 3D, where a thick plane
+# is mostly a corner or foliage. They give its variance, and the squared offset of an outlier.
+_POOLED, _OUTLIER = ((1.0, 1.0), (0.75, 0.25)), ((4.0, 4.0), (1.0, 1.5))
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 _SPARSE, _GRAZING_IF_SPARSE = 12.0, 0.2  # so few points are likely all of one ring
 _ROUGH, _AVERAGING = 0.03, 2.0  # of a facing plane's normal variance, a + b / points is left
@@ -117,8 +117,9 @@ def _pool_noise(residuals: Residuals, typical: float, scale: float) -> None:
     for row in range(len(residuals.weight)):
         if residuals.weight[row] > 0:
             own = residuals.kernel_variance[row] - scale**2
-            pooled = _OWN[depth] * own + _TYPICAL[depth] * typical
-            residuals.kernel_variance[row] = _OUTLIER[depth] ** 2 * pooled + scale**2
+            pooled = _POOLED[depth][0] * own + _POOLED[depth][1] * typical
+            outlier = _OUTLIER[depth][0] * own + _OUTLIER[depth][1] * typical
+            residuals.kernel_variance[row] = outlier + scale**2
             near = 1 / (1 + residuals.offset[row] ** 2 / residuals.kernel_variance[row])
             change = (near / residuals.robust_weight[row]) ** 2 * own / pooled
             residuals.weight[row] *= change
