@@ -25,7 +25,7 @@ _POOLED, _OUTLIER = ((1.0, 1.0), (0.75, 0.25)), ((4.0, 4.0), (1.0, 1.5))
 _GRAZING = 0.07  # the cosine between ray and normal at which a plane has half its weight
 _SPARSE, _GRAZING_IF_SPARSE = 12.0, 0.2  # so few points are likely all of one ring
 _ROUGH, _AVERAGING = 0.03, 2.0  # of a facing plane's normal variance, a + b / points is left
-_DOUBT = 8.0  # but a corner or an edge is not averaged, so more directions are looked into
+_DOUBT = 4.0  # but a corner or an edge is not averaged, so more directions are looked into
 
 
 class Rows(NamedTuple):
