@@ -171,8 +171,8 @@ def _cost(
     match: Match, scan: ScanPoints, hypotheses: list[Hypothesis], expected: Expectation
 ) -> float:
     """Minus the log posterior, but for the votes. What has no plane in range is neither for a pose
-    nor against it, but if the body coasts, a view that is mostly new is likelier a missed turn. A fit
-    as good as usual is good enough: scans from one place fit best."""
+    nor against it, but if the body coasts, a view that is mostly new is likelier a missed turn. A
+    fit as good as usual is good enough: scans from one place fit best."""
     fit, usual, strength = match.fit, expected.fit, match.fit.strength
     if not expected.is_guess:
         in_range = fit.strength / fit.agreement if fit.agreement else 0.0
