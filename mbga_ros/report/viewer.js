@@ -16,6 +16,7 @@
   const REACH = 10; // pixels within which the pointer finds a point
   const SLOW_FRAME = 40; // milliseconds; a slower machine moves a sample of the cloud
   const FEWEST = 50000; // points in that sample
+  const REST = 250; // milliseconds without a move, after which the whole cloud is drawn
   const FLIGHT = 500; // milliseconds
 
   const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -484,7 +485,7 @@
 
   // A frame follows each drawing of the cloud, so the time between the two is what that took.
   function adaptStride(took) {
-    const change = took > SLOW_FRAME ? 2 : took < SLOW_FRAME / 2 ? 0.8 : 1;
+    const change = took > SLOW_FRAME ? Math.max(took / SLOW_FRAME, 2) : took < SLOW_FRAME / 2 ? 0.8 : 1;
     state.stride = clamp(Math.floor(change * state.stride), 1, Math.ceil(count / FEWEST));
   }
 
@@ -500,11 +501,12 @@
       const isWhole = !settling || state.stride === 1;
       [drawn, lastMove] = [key, now];
       clearTimeout(settling);
-      settling = setTimeout(() => {
-        settling = 0;
-        if (!isWhole) drawCloud(projection(), 1);
+      settling = setTimeout(function settle() {
+        // While a slow frame is still being drawn, the user may not have stopped.
+        settling = isDue && lastMove ? setTimeout(settle, REST) : 0;
+        if (!settling && !isWhole) drawCloud(projection(), 1);
         redraw();
-      }, 250);
+      }, REST);
     }
     if (pointer) [state.hover, pointer] = [pick(pointer), null];
     pen.setTransform(canvas.width / width, 0, 0, canvas.height / height, 0, 0);
