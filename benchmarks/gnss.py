@@ -2,8 +2,9 @@
 
     python benchmarks/gnss.py [modes] [long] [real] [--seeds 3] [--kilometres 10]
 
-The worst of the seeds stands in the table. "Walls" is the verdict's median local error, over that
-of the same run with no receiver. The exit status is 1 if a bar is missed.
+The worst of the seeds stands in the table. "Walls" is their thickness, over that of the same run
+with no receiver; in a real recording, the number of voxels that they fill. The exit status is 1 if
+a bar is missed.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import numpy as np
 from own_process import afresh, peak_megabytes
 from printing import heading, length, machine, met, row
 from real_data import Missing, data_folder, mbga_map, read_tum, with_imu
+from scipy.spatial import KDTree
 
 from mbga_ros.errors import ScanError
 from mbga_ros.io.bags.bag import Bag
@@ -38,6 +40,8 @@ MODES = {
 }
 BRAKING = "RTK, and 10 s without scans while braking", 0.1
 AS_SHARP = 1.1
+# For each seed in turn: on a UTM zone's edge, in the south and west, and on the 180th meridian.
+SITES = (48.14, 11.9999), (-34.6, -58.4), (-16.8, 179.9999)
 
 
 def mapped(run: Run, scans: list[Scan] | None = None) -> MapResult:
@@ -49,6 +53,13 @@ def mapped(run: Run, scans: list[Scan] | None = None) -> MapResult:
         with suppress(ScanError):
             mapper.add(scan)
     return mapper.finish()
+
+
+def moved(run: Run, latitude: float, longitude: float) -> Run:
+    """To another place on the earth."""
+    assert run.receiver
+    site = replace(run.receiver.site, latitude=latitude, longitude=longitude)
+    return replace(run, receiver=replace(run.receiver, site=site))
 
 
 def rms(errors: np.ndarray) -> float:
@@ -64,9 +75,13 @@ def error_of(run: Run, result: MapResult) -> float:
     return rms(run.receiver.errors_of(result.georeference, path.poses, run.truth(path.stamps)))
 
 
-def local_error(result: MapResult) -> float:
-    """The median over the verdict's stretches."""
-    return float(np.median([each.error for each in result.verdict.stretches if each.error]))
+def thickness(run: Run, result: MapResult) -> float:
+    """The cloud's mean distance from the world, each point by the truth of the nearest pose."""
+    path, points = result.trajectory, result.cloud.points[:: len(result.cloud.points) // 5000]
+    nearest = KDTree(path.poses[:, :3, 3]).query(points)[1]
+    moves = (run.truth(path.stamps) @ np.linalg.inv(path.poses))[nearest]
+    placed = np.einsum("nij,nj->ni", moves[:, :3, :3], points) + moves[:, :3, 3]
+    return float(run.world.distance(placed).mean())
 
 
 def modes(seeds: int) -> list[bool]:
@@ -79,11 +94,12 @@ def modes(seeds: int) -> list[bool]:
         ):
             first = next(iter(runs.values()))
             scans = list(first.scans())
-            alone = local_error(mapped(replace(first, receiver=None), scans))
+            alone = thickness(first, mapped(replace(first, receiver=None), scans))
             for name, run in runs.items():
+                run = moved(run, *SITES[seed % len(SITES)])
                 result = mapped(run, scans)
                 figures.setdefault(name, []).append(
-                    (error_of(run, result), local_error(result) / alone)
+                    (error_of(run, result), thickness(run, result) / alone)
                 )
     heading("Receiver", "Error", "Bar", "Walls", "Met")
     results = []
@@ -96,7 +112,7 @@ def modes(seeds: int) -> list[bool]:
 
 def _long_drive(kilometres: float, has_receiver: bool) -> tuple[float, float, float, float]:
     run = streets.street(1000 * kilometres, "plain", speed=15.0)
-    run = replace(run, sensors=(replace(run.sensors[0], rings=16),))
+    run = replace(run, sensors=(replace(run.sensors[0], rings=16, columns=400),))
     began = time.process_time()
     result = mapped(run if has_receiver else replace(run, receiver=None))
     seconds = time.process_time() - began
@@ -128,10 +144,7 @@ def real() -> list[bool]:
                 mbga_map(bag, Path(scratch, "alone"), ["gnss_topic:=none"]),
                 mbga_map(bag, out),
             )
-            alone, fused = (
-                np.median([each["error"] for each in report["stretches"] if each["error"]])
-                for report in reports
-            )
+            alone, fused = (each["map_points"] for each in reports)
             miss, claim = from_fixes(bag, out)
         results.append(miss <= claim and fused <= AS_SHARP * alone)
         row(f"`{name}`", length(miss), length(claim), f"{fused / alone:.2f}", met(results[-1]))
