@@ -28,6 +28,7 @@ _PLACE = 0.5  # of the scan's radius
 _FACING = 3.0  # deviations of its normal, by which a plane clearly faces a shift
 _LEAP = 2.5  # deviations of a prediction
 _TAIL = 4.0  # degrees of freedom of a prediction's error
+_BY_SEARCH = {2: 0.0, 3: 3.0}  # planes that the best of many starts meets by chance, in many cells
 _AROUND = Reach(NEAR.strides, FAR.shifts, 2, False)
 # Logarithms of odds:
 _EVIDENCE = 20.0  # for each factor of e in a fit's strength
@@ -208,7 +209,7 @@ def _searched(
         return None
     loosest = max(hypotheses, key=lambda each: error_of(each.state, scan)).state
     match = tracked(put_at(loosest, middle, pose), scan, target, 2 * scan.side)
-    if not match.degenerate:
+    if not match.degenerate and match.planes >= _BY_SEARCH[scan.dims]:
         return match
     # The search has put it anywhere along a free direction, so there the prediction stands.
     stiffness = np.linalg.solve(_covariance(loosest, scan), match.weakest)
