@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
@@ -48,6 +49,12 @@ class ManagedNode(LifecycleNodeMixin, Node):
 
     def shut_down(self) -> None:
         """End for good, once inactive."""
+
+    def destroy_node(self) -> None:
+        """rclpy leaves the state machine alive, and with it 64 MB of DDS's shared memory."""
+        super().destroy_node()
+        with suppress(AttributeError):  # rclpy's internals, which may have changed
+            self._state_machine.destroy_when_not_in_use()
 
     def on_configure(self, state: Any) -> Any:
         return self._attempt("configure", self.configure)

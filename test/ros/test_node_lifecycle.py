@@ -1,5 +1,7 @@
 """The node under a lifecycle manager, which is played here as Nav2's source has it."""
 
+import re
+from pathlib import Path
 from signal import SIGINT
 
 from ros_harness import OK, RELIABLE, WARN, poses_of, read_tum, scans
@@ -62,7 +64,11 @@ def test_it_obeys_a_manager_and_answers_each_failure(start, tmp_path):
     saved = [len(read_tum(each / "trajectory.tum")[0]) for each in (folder / "run_001", folder)]
     assert saved == [8, 3]
     assert not robot.change_state(CONFIGURE)
+    memory = Path(f"/proc/{robot.node.process.pid}/maps").read_text()
+    segments = set(re.findall(r"/dev/shm/fast[a-z]+_[0-9a-f]+$", memory, re.MULTILINE))
     assert robot.node.end(SIGINT) == 0 and "Traceback" not in robot.node.log
+    # One of them is its own, unless the middleware shares no memory.
+    assert not segments or not all(Path(each).exists() for each in segments)
 
 
 def test_each_activation_is_a_new_bond(start):
