@@ -27,7 +27,7 @@ from mbga_ros.odometry.filter.sweeps import Sweep, carried
 from mbga_ros.odometry.filter.wheels import WheelLog, Wheels
 from mbga_ros.odometry.front_end import Odometry
 from mbga_ros.odometry.local_map import LocalMap
-from mbga_ros.odometry.relocalisation import Expectation, Hypothesis, relocalise
+from mbga_ros.odometry.relocalisation import Expectation, Hypothesis, miss_covariance, relocalise
 from mbga_ros.odometry.scan_tree import deskewed, points_of
 from mbga_ros.odometry.sensors import Sensor
 from mbga_ros.odometry.tracking import error_of
@@ -86,6 +86,7 @@ def _warm_up_rare_steps(scan: DownsampledScan, state: State) -> None:
     carried(sweep, points.points, points.times, 0.0)
     mount_of(state, scan.mount, -1)
     error_of(state, points)
+    miss_covariance(state, points)
 
     local_map, tree = LocalMap(points.leaf, points.dims), deskewed(points, sweep)
     for position in range(10):  # far enough to be tidied

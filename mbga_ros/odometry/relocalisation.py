@@ -212,7 +212,7 @@ def _searched(
     if not match.degenerate and match.planes >= _BY_SEARCH[scan.dims]:
         return match
     # The search has put it anywhere along a free direction, so there the prediction stands.
-    stiffness = np.linalg.solve(_covariance(loosest, scan), match.weakest)
+    stiffness = np.linalg.solve(miss_covariance(loosest, scan), match.weakest)
     slid = twist_between(guesses[0], match.pose) @ stiffness / (match.weakest @ stiffness)
     pose = moved(match.pose, -slid * match.weakest, match.pose[:3, 3].copy())
     return tracked(put_at(loosest, middle, pose), scan, target, 2 * scan.side)
@@ -258,7 +258,7 @@ def _votes(scan: ScanPoints, target: Tree, others: Tree, one: Sweep, other: Swee
 
 
 @brief
-def _covariance(state: State, scan: ScanPoints) -> np.ndarray:
+def miss_covariance(state: State, scan: ScanPoints) -> np.ndarray:
     """Of the twist from a prediction to its scan's match."""
     own = covariance_of(state, pose_rows(state, (scan.first + scan.last) / 2))
     return own + np.diag((MATCH_ERROR * scan.side / twist_scale(scan.radius)) ** 2)
@@ -268,6 +268,6 @@ def _covariance(state: State, scan: ScanPoints) -> np.ndarray:
 def _distance(state: State, scan: ScanPoints, pose: np.ndarray) -> tuple[float, float]:
     """The squared Mahalanobis distance of a match from a prediction, and the log of that
     prediction's volume."""
-    covariance = _covariance(state, scan)
+    covariance = miss_covariance(state, scan)
     miss = twist_between(pose_at(state, (scan.first + scan.last) / 2), pose)
     return miss @ np.linalg.solve(covariance, miss), np.linalg.slogdet(covariance)[1] / 2

@@ -29,7 +29,8 @@ _BASELINE = 0.3  # of the radius: scans that are farther apart share too little
 _TELLING = 0.4  # voxels by which the skews of two scans must differ
 _MORE_TELLING = 1.1  # with each trial: more of the same would not settle it either
 _LONGEST_STEP = 2.5  # periods: across more, the motion within a sweep is unknown
-_NOISE = 0.9  # a trial's log fit is good to this, over the root of the number of cells that fit
+_NOISE = 1.2  # of one cell's fit, so that a trial's log fit is good to this over the root of cells
+_FEW_FIT = 0.25  # of the cells: if fewer fit under any timing, the trial counts as so much smaller
 _BETTER, _SETTLED = 2.0, 3.0  # deviations
 _AT_A_TIME, _MOST_TRIALS = 3, 16
 
@@ -92,9 +93,9 @@ def reviewed_timing(
             break
         fits = {timing: _fit(history, pair, timing) for timing in belief.evidence}
         cells = max(min(count for _, count in fits.values()), 1)
-        fitting = {each: share * cells + 1 for each, (share, _) in fits.items()}
-        evidence = {each: belief.evidence[each] + math.log(fitting[each]) for each in fits}
-        variance = belief.variance + _NOISE**2 * len(fitting) / sum(fitting.values())
+        shares = {each: share + _FEW_FIT / cells for each, (share, _) in fits.items()}
+        evidence = {each: belief.evidence[each] + math.log(shares[each]) for each in fits}
+        variance = belief.variance + _NOISE**2 / cells * max(_FEW_FIT / max(shares.values()), 1)
         is_second = belief.variance > 0  # one trial alone decides nothing
         belief = belief._replace(evidence=evidence, variance=variance, trials=belief.trials + 1)
         if is_second:
