@@ -49,7 +49,7 @@ MISSES = {
     "alley": "its odometry pitches in the narrow passage, which no loop mends",
     "neato_square": "from most starts the walls are thicker than the release's",
     "turtlebot3_lifted": "the walls are doubled after the robot is lifted",
-    "turtlebot3_scans_only": "its one wall fades at the edge of its range, and it slides along that",
+    "turtlebot3_scans_only": "it slides along its one wall, at the edge of its range",
 }
 CARRIED = "kidnapped", "turtlebot3_lifted"  # further than their wheels know
 NO_MOUNT = "mower", "pioneer_no_mount", "turtlebot3_odom_topic"
