@@ -89,6 +89,7 @@ class PlacedScan:
     clear: np.ndarray | None = None  # (M, 3) as far as beams with no return met nothing
     wheels: np.ndarray | None = None  # T_odom_base by the wheels, in their own odometry frame
     begins_anew: bool = False  # it fitted nothing, and founds a new local map at a predicted pose
+    mount: np.ndarray | None = None  # T_base_sensor; None: its axes are the base's
 
     @cached_property
     def viewpoint(self) -> np.ndarray:
@@ -136,6 +137,15 @@ class Trajectory:
     seconds: np.ndarray  # (N,) spent on the scan
 
 
+class RangeCorrection(NamedTuple):
+    """What a planar scanner's ranges lack; `preprocess/range_terms.py` has the formula."""
+
+    coefficients: np.ndarray  # metres, by the power of the range and the wave of the bearing
+    reach: float  # the range up to which it is known
+    size: float  # its root mean square over that scanner's walls, in metres
+    saving: float  # the share of their cells that scans which it was not fitted to no longer fill
+
+
 @dataclass(frozen=True, eq=False)
 class SensorSummary:
     """What the mapper knows of one sensor."""
@@ -152,6 +162,7 @@ class SensorSummary:
     point_times: str = "given"  # the word for the timing in effect, as the parameter has it
     wheel_mount: np.ndarray | None = None  # T_wheels_sensor, if TF lacks it and it was found
     is_clockwise: bool | None = None  # internal: its turn, if times follow from bearings
+    range_correction: RangeCorrection | None = None  # internal: the one that the map was made with
 
 
 @dataclass(frozen=True, eq=False)

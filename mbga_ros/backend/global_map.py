@@ -15,30 +15,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbga_ros.backend.closer import LoopCloser
-from mbga_ros.backend.gnss.bridging import following
 from mbga_ros.backend.gnss.receiver import Receiver
 from mbga_ros.backend.refinement import WORSE, Progress, refined, share_of, unwatched
-from mbga_ros.backend.scan_alignment import adjustments
+from mbga_ros.backend.scan_refinement import with_scans_aligned
 from mbga_ros.backend.upright import mean_vertical, upright
 from mbga_ros.core.memory import give_back
 from mbga_ros.maps.assembly import GlobalMapSnapshot
 from mbga_ros.maps.consistency import compared
 from mbga_ros.maps.gaps import Gaps
 from mbga_ros.maps.georeference import Georeference
-from mbga_ros.maps.kept_scans import KeptScans, refilled
-from mbga_ros.maps.keyframes import Standstill, images_of
+from mbga_ros.maps.kept_scans import KeptScans
+from mbga_ros.maps.keyframes import Standstill
 from mbga_ros.maps.occupancy.grid import GridPainter, pooled
 from mbga_ros.maps.occupancy.tracing import NO_GRID, GridSettings, Tracer
 from mbga_ros.maps.saved import MapGraph
 from mbga_ros.maps.submap_collection import Collector, SubmapCollection, unplaced
-from mbga_ros.maps.submaps import OpenSubmap, Submap, UsedScan, translation
+from mbga_ros.maps.submaps import OpenSubmap, Submap, translation
 from mbga_ros.maps.trajectory import TrajectoryLog
 from mbga_ros.maps.voxels import point_columns
-from mbga_ros.records import PlacedScan, Vertical
+from mbga_ros.records import PlacedScan, RangeCorrection, Vertical
 from mbga_ros.registration.terms import energy_change
 
 _LAG = 15  # scans that the worker has for a submap before an offline run waits for it
-_SUBMAPS, _SCANS = 0.1, 0.5  # of a planar refinement's time, when each of them has been aligned
+_SUBMAPS = 0.2  # of the refinement's time, when they have been aligned
+_NO_ROOM = (
+    "The temporary folder had no room for the scans, so the refinement moved only whole submaps. "
+    "Set TMPDIR to a folder on a larger disk."
+)
+_CORRECTED = (
+    "{} bends straight walls, so in this map its ranges are corrected, by about {:.2f} m. Scans "
+    "that were left out of that fit then fill {:.0%} fewer cells. The map's scale is no surer than "
+    "the scanner's: check it against a known length."
+)
 _UNMATCHED = (
     "Loop closure failed on a part of the run ({}), which stays where the odometry put it. Check "
     "the map for doubled walls, and report this with the log."
@@ -79,11 +87,12 @@ class GlobalMap:
         self._planar, self._background = planar, background
         self._output_voxel = output_voxel
         self._log, self._standstill = TrajectoryLog(), Standstill()
-        self._grid, self._open = grid, OpenSubmap(voxel_size, planar, Tracer(grid, planar))
-        # A 3D scan is a hundred times as large, and a run in the background may never end.
-        self._kept = KeptScans() if planar and loop_closure and not background else None
+        self._open = OpenSubmap(voxel_size, planar, Tracer(grid, planar))
+        is_refined = loop_closure and not background  # a run in the background may never end
+        self._kept = KeptScans(self._open.tracer, planar) if is_refined else None
         self._open.keep = self._kept.append if self._kept else None
         self._adjustments = np.empty((0, 4, 4))
+        self.range_corrections: dict[str, RangeCorrection] = {}  # by sensor, once it is refined
         self._painter = GridPainter()
         self._submaps = SubmapCollection(voxel_size)
         self._back_end = (LoopCloser if loop_closure else Collector)(voxel_size, planar)
@@ -178,7 +187,7 @@ class GlobalMap:
             self._output_voxel,
             self._planar,
             self._log.steps,
-            [*loose, self._open.finished(self._log.steps)] if self._open else loose,
+            [*loose, self._open.finished(self._log.steps["pose"])] if self._open else loose,
             list(pending),
             self._refined,
             self._warnings + self._open.tracer.warnings,
@@ -224,19 +233,19 @@ class GlobalMap:
         self.settle()
         give_back()
         self._back_end.make_missing_shapes()
+        if self._kept and not self._kept.is_whole:
+            self._warn(_NO_ROOM)
+            self._kept = self._open.keep = None
         refinement = refined(self._back_end, share_of(progress, 0, _SUBMAPS if self._kept else 1))
         self._back_end.rest()
         give_back()
-        submaps = self._submaps
-        if not refinement.is_worse:
-            submaps = refinement.submaps
-        elif not self._kept:
-            _log.warning(WORSE)
-            self._warnings.append(WORSE)
-            return
+        submaps = self._submaps if refinement.is_worse else refinement.submaps
         if self._kept:
-            submaps, self._adjustments = self._with_scans_aligned(self._kept, submaps, progress)
+            submaps = self._with_scans_aligned(self._kept, submaps, share_of(progress, _SUBMAPS, 1))
             self._back_end.shapes = {}
+        elif refinement.is_worse:
+            self._warn(WORSE)
+            return
         self._back_end.submaps = submaps
         self._adopt(submaps)
         self._refined = True
@@ -246,34 +255,32 @@ class GlobalMap:
         """Stop the worker. Snapshots still hold every scan."""
         self._worker.shutdown(cancel_futures=True)
         if self._refined and isinstance(self._back_end, LoopCloser):
-            self._back_end.shapes = {}  # room for the result
+            self._back_end.shapes, self._kept, self._open.keep = {}, None, None  # for the result
 
     def _with_scans_aligned(
         self, kept: KeptScans, submaps: SubmapCollection, progress: Progress
-    ) -> tuple[SubmapCollection, np.ndarray]:
-        """The submaps, made again from their scans; and the trajectory's adjustments."""
-        steps, voxel = self._log.steps, submaps.voxel
-        inherited = self._earlier.submaps.contents_at(voxel) if self._earlier else {}
-        fixed = [k.moved(submaps.poses[i]) for i, each in inherited.items() for k in each.keyframes]
-        poses, aligning = submaps.bent(steps, True), share_of(progress, _SUBMAPS, _SCANS)
-        keyframes = [each.moved(pose) for part, pose in submaps.parts() for each in part.keyframes]
-        changes = adjustments(kept, fixed, images_of(keyframes, voxel), steps, poses, aligning)
-        if not len(changes):
-            return submaps, changes
-        empty = OpenSubmap(voxel, True, Tracer(self._grid, True))
-        own = kept.fused_again(empty, steps, poses @ changes, share_of(progress, _SCANS, 1))
-        submaps = refilled(submaps, inherited, own)
-        self._open.tracer.warnings = self._open.tracer.warnings or empty.tracer.warnings
-        return following(submaps, poses, poses @ changes), changes
+    ) -> SubmapCollection:
+        inherited = self._earlier.submaps.contents_at(submaps.voxel) if self._earlier else {}
+        submaps, self._adjustments, self.range_corrections, warnings = with_scans_aligned(
+            kept, submaps, inherited, self._log.steps, self._planar, progress
+        )
+        self._open.tracer.warnings = self._open.tracer.warnings or warnings
+        for sensor, found in self.range_corrections.items():
+            self._warn(_CORRECTED.format(sensor, found.size, found.saving))
+        return submaps
+
+    def _warn(self, text: str) -> None:
+        _log.warning("%s", text)
+        self._warnings.append(text)
 
     def _finish_submap(self) -> None:
         steps = self._log.steps
-        submap = self._open.finished(steps)
+        submap = self._open.finished(steps["pose"])
         if self.vertical and self.vertical.is_checked:
             submap = replace(submap, vertical=self.vertical)
         self._queue(submap, steps)
         if self._kept:
-            self._kept.end_submap(len(steps))
+            self._kept.end_submap(len(steps), self._open.tracer)
         self._open.clear()
 
     def _queue(self, submap: Submap, steps: np.ndarray) -> None:
@@ -347,6 +354,4 @@ def warm_up() -> None:
     snapshot.grid(np.eye(4), GridPainter())
     point_columns(np.ones((1, 4), np.float32), 1.0, 4)
     pooled(np.zeros((3, 2, 2), np.uint8), 2, 1)
-    flat = [UsedScan(replace(scan, points=corner[:24]), row, None, True) for row in range(2)]
-    adjustments(flat, [], snapshot.images, snapshot.steps, snapshot.steps["pose"], unwatched)
     global_map.close()

@@ -51,6 +51,11 @@ class Belief:
         order = np.argsort(np.linalg.norm(self._offsets, axis=1), kind="stable")
         return order[inside[order]].tolist()
 
+    def beside(self) -> list[int]:
+        """The submaps that it overlaps as it lies, the nearest first."""
+        distances = np.linalg.norm(self._offsets, axis=1)
+        return [k for k in np.argsort(distances, kind="stable").tolist() if distances[k] < OVERLAP]
+
     def expected(self, old: int) -> np.ndarray:
         """T_old_new."""
         return inverse(self.poses[old]) @ self.pose
@@ -77,21 +82,28 @@ class LoopCandidate(NamedTuple):
 
 def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCandidate | None:
     """The place among `olds` that `new` is most like, if it can be any."""
+    found: list[tuple[LoopCandidate, np.ndarray]] = []
+
+    def has_fitted(old: int, guess: np.ndarray) -> bool:
+        match = aligned(olds[old], new, guess, 2 * _PLACEMENT_ERROR)
+        fits = match.strength >= _RIVAL_STRENGTH
+        if fits := fits and (agrees(match) or match.conflict <= _MOST_CONFLICT):
+            found.append((LoopCandidate(old, match), belief.poses[old] @ match.pose))
+        return fits
+
     guesses = sorted(_guesses(new, olds, belief), key=lambda guess: -guess[0])
     tried: list[np.ndarray] = []
-    found: list[tuple[LoopCandidate, np.ndarray]] = []
     for score, old, guess in guesses:
         if score < max(_LEAST_SCORE, _RIVAL_SCORE * guesses[0][0]) or len(tried) == _TRIALS:
             break
         start = belief.poses[old] @ guess
-        if any(belief.apart(start, pose) < SAME for pose in tried + [end for _, end in found]):
-            continue
-        tried.append(start)
-        match = aligned(olds[old], new, guess, 2 * _PLACEMENT_ERROR)
-        if match.strength >= _RIVAL_STRENGTH and (
-            agrees(match) or match.conflict <= _MOST_CONFLICT
-        ):
-            found.append((LoopCandidate(old, match), belief.poses[old] @ match.pose))
+        if all(belief.apart(start, pose) >= SAME for pose in tried + [end for _, end in found]):
+            tried.append(start)
+            has_fitted(old, guess)
+    # Where two routes only meet, their plans are unlike, but the odometry may still be about right.
+    for old in [] if found else [old for old in belief.beside() if old in olds][:_NEAREST]:
+        if has_fitted(old, belief.expected(old)):
+            break
     # To fit a recent submap where it was expected says nothing against closing a longer loop.
     loosest = max((belief.shifts[candidate.old] for candidate, _ in found), default=0.0)
     found = [

@@ -15,7 +15,9 @@ from mbga_ros.io.outputs.saved_report import saved_report
 from mbga_ros.maps.georeference import Georeference
 from mbga_ros.parameters import LOCALIZATION, Parameters
 from mbga_ros.preprocess.imu_setup import Setup
+from mbga_ros.preprocess.range_terms import POWERS, WAVES
 from mbga_ros.preprocess.tf.transforms import pose_matrix
+from mbga_ros.records import RangeCorrection
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +31,7 @@ class FoundSensor(NamedTuple):
     timing: str  # as the parameter `point_times` has it
     is_clockwise: bool | None  # if its times follow from the bearings; None if that is not known
     first_scan: tuple[float, float] | None  # its stamp and mean range
+    range_correction: RangeCorrection | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +110,15 @@ def _sensor(entry: dict[str, Any]) -> FoundSensor:
         timing=entry.get("timing", "given"),
         is_clockwise=entry.get("clockwise"),
         first_scan=first and (float(first["stamp"]), float(first["mean_range"])),
+        range_correction=_correction(entry.get("range_correction")),
     )
+
+
+def _correction(entry: dict[str, Any] | None) -> RangeCorrection | None:
+    if not entry:
+        return None
+    coefficients = np.array(entry["coefficients"], float).reshape(POWERS, WAVES)
+    return RangeCorrection(coefficients, *(float(entry[k]) for k in RangeCorrection._fields[1:]))
 
 
 def _imu(entry: dict[str, Any] | None) -> Setup | None:

@@ -109,6 +109,7 @@ def placed_scan(finished: TrackedScan, listed: bool, with_points: bool = True) -
         clear=clear,
         wheels=finished.wheels,
         begins_anew=finished.begins_anew,
+        mount=scan.mount,
     )
 
 

@@ -102,7 +102,7 @@ class GlobalMapSnapshot:
     @cached_property
     def _poses(self) -> np.ndarray:
         poses, count = self.submaps.bent(self.all_steps, self.planar), len(self.adjustments)
-        poses[:count] = poses[:count] @ self.adjustments
+        poses[:count] = (poses[:count] @ self.adjustments).round(12)  # the first stays exact
         return poses
 
     def graph(self, level: np.ndarray) -> MapGraph:
@@ -111,7 +111,7 @@ class GlobalMapSnapshot:
         rest = OpenSubmap(self.voxel, self.planar, self.tracer.successor())
         for row, scan in enumerate(self.pending, len(self.steps)):
             rest.add(scan, row)
-        for submap in [*self.loose, *([rest.finished(steps)] if rest else [])]:
+        for submap in [*self.loose, *([rest.finished(steps["pose"])] if rest else [])]:
             submaps = submaps.extended(submap, steps, self.planar)
         if submaps.voxel < self.voxel:
             submaps = submaps.coarsened(self.voxel, lambda old, new: False)

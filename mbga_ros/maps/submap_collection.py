@@ -72,6 +72,8 @@ class SubmapCollection:
     inherited: int = 0  # so many come from earlier runs, and have no anchor or origin in this one
     edits: tuple[Edit, ...] = ()  # the oldest first
     earth: Earth | None = None  # once satellite fixes have placed it
+    # For those that were merged since it was loaded: the host, and T_host_guest.
+    guests: dict[int, tuple[int, np.ndarray]] = field(default_factory=dict)
 
     @property
     def georeference(self) -> Georeference | None:
@@ -124,6 +126,14 @@ class SubmapCollection:
     def parts(self) -> list[tuple[Contents, np.ndarray]]:
         """Each unmerged submap's contents, and their pose in the map."""
         return [(contents, self.poses[index]) for index, contents in self.contents.items()]
+
+    def host_of(self, index: int) -> tuple[int, np.ndarray]:
+        """The submap that holds one's contents by now, and the pose at which they lie there."""
+        pose = np.eye(4)
+        while index in self.guests:
+            index, T_host_guest = self.guests[index]
+            pose = T_host_guest @ pose
+        return index, self.poses[index] @ pose
 
     def placed_edits(self, frame: np.ndarray) -> list[Edit]:
         """In the frame in which the map lies at `frame`."""
@@ -198,6 +208,8 @@ class SubmapCollection:
             count + self.inherited,
             edits=(*earlier.edits, *(e._replace(submap=count + e.submap) for e in self.edits)),
             earth=joined(earlier.earth, self.earth, count, inverse(poses[0]) @ earlier.poses[0]),
+            guests=first.guests
+            | {count + k: (count + h, T) for k, (h, T) in second.guests.items()},
         )
 
     def continuing(
@@ -216,7 +228,7 @@ class SubmapCollection:
         """With the guest's contents in the host."""
         contents = dict(self.contents)
         contents[host] = contents[host].merged(contents.pop(guest), T_host_guest, self.voxel)
-        return replace(self, contents=contents)
+        return replace(self, contents=contents, guests=self.guests | {guest: (host, T_host_guest)})
 
     def contents_at(self, voxel: float) -> dict[int, Contents]:
         """With voxels of this size, which is no less than its own."""

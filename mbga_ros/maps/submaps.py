@@ -117,7 +117,7 @@ class OpenSubmap:
 
     def __init__(self, voxel: float, planar: bool, tracer: Tracer) -> None:
         self.voxel, self._planar, self.tracer = voxel, planar, tracer
-        self.keep: Callable[[UsedScan], None] | None = None  # is given each scan that it takes
+        self.keep: Callable[[UsedScan, float], None] | None = None  # gets each scan, and the voxel
         self._grid = VoxelGrid(voxel, 0)
         self._origin = np.zeros(3)
         self._fused_at = 0.0
@@ -187,7 +187,7 @@ class OpenSubmap:
         used = UsedScan(scan, row if is_fused else row - 1, keyframe, is_fused)
         self.put(used)
         if self.keep:
-            self.keep(used)
+            self.keep(used, self.voxel)
         return is_fused
 
     def put(self, used: UsedScan) -> None:
@@ -199,10 +199,10 @@ class OpenSubmap:
         if keyframe:
             self._keyframes = thinned((*self._keyframes, keyframe), self.voxel, _SPARE)
 
-    def finished(self, steps: np.ndarray) -> Submap:
-        """What it holds now, as a submap of its own."""
+    def finished(self, poses: np.ndarray) -> Submap:
+        """What it holds now, as a submap of its own. `poses` are the trajectory log's."""
         anchor = self._members[len(self._members) // 2]
-        origin = self._snapped(steps["pose"][anchor, :3, 3])
+        origin = self._snapped(poses[anchor, :3, 3])
         return Submap(self._contents(origin), origin, anchor, self.voxel)
 
     def _fuse(self, scan: PlacedScan, row: int) -> None:

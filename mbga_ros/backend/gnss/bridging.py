@@ -1,11 +1,8 @@
 """Beside moving the submaps, fixes bridge gaps and blind stretches."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
-from mbga_ros.backend.gnss.first_guess import rigid_fit
 from mbga_ros.backend.gnss.fit import AXES
 from mbga_ros.backend.gnss.tying import Calibration, blind_weights, changed_rows, on_earth
 from mbga_ros.core.poses import inverse, transformed
@@ -83,18 +80,3 @@ def _fixes_at(
     has_height = np.isfinite(fixes["place"][:, 2])
     weights[:, 2] *= has_height[later] & has_height[later - 1] & (not earth.planar)
     return targets - ties["error"], weights
-
-
-def following(submaps: SubmapCollection, before: np.ndarray, after: np.ndarray) -> SubmapCollection:
-    """For a planar map whose scans have gone from one set of poses to another, within its submaps.
-
-    They keep their mean place on the earth.
-    """
-    if submaps.earth is None or submaps.inherited:  # an earlier map has held them in place
-        return submaps
-    move, poses = rigid_fit(before[:, :3, 3], after[:, :3, 3], np.eye(3)), submaps.poses
-    ties, own = submaps.earth.ties.copy(), np.linalg.inv(poses) @ move @ poses
-    moves = own[ties["submap"], :3]
-    ties["point"] = np.einsum("nij,nj->ni", moves[:, :, :3], ties["point"]) + moves[:, :, 3]
-    place = submaps.earth.georeference.of(inverse(own[0]))
-    return replace(submaps, earth=replace(submaps.earth, georeference=place, ties=ties))

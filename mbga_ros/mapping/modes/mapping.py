@@ -1,6 +1,7 @@
 """Mode mapping, with no saved map: the scans that leave the window make a new one."""
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,9 @@ class Mapping(Mode):
     def snapshot(self, pending: Listed, odometry: Odometry | None, facts: Facts) -> Snapshot:
         self._fusing.wait()
         run = self._global_map.snapshot(output.pending_scans(*pending))
-        frame = self._level.T @ self._upright()
+        frame, found = self._level.T @ self._upright(), self._global_map.range_corrections
+        sensors = [replace(each, range_correction=found.get(each.name)) for each in facts.sensors]
+        facts = facts._replace(sensors=sensors)
         return Snapshot(run, *facts, frame, self._shared.writer, _receiver=self.receiver())
 
     def georeference(self) -> Georeference | None:

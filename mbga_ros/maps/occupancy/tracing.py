@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from operator import mul, sub
 from typing import NamedTuple
 
@@ -92,6 +93,14 @@ class Tracer:
         tracer = Tracer(self._settings, self._planar)
         tracer._floor, tracer._masts = self._floor, dict(self._masts)
         tracer._way, tracer.warnings = self._way[-1:], list(self.warnings)
+        return tracer
+
+    def moved(self, pose: np.ndarray) -> "Tracer":
+        """A successor in another frame, which has not driven yet."""
+        tracer, floor = self.successor(), self._floor
+        tracer._way = []
+        if floor and not self._planar:
+            tracer._floor = replace(floor, up=pose[:3, :3] @ floor.up)
         return tracer
 
     def are_in_the_way(self, points: np.ndarray, base: np.ndarray) -> np.ndarray:

@@ -172,7 +172,7 @@ def test_a_refinement_that_fits_worse_is_discarded(office, monkeypatch, caplog):
     assert office.ate(snapshot) < 0.03
 
 
-@pytest.mark.parametrize("stage", ["refined", "refilled"])
+@pytest.mark.parametrize("stage", ["refined", "with_scans_aligned"])
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
 def test_a_broken_refinement_leaves_the_loops_closed(office, monkeypatch, failure, stage):
     def fail(*arguments):

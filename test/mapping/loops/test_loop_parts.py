@@ -44,7 +44,7 @@ def shape_from(scans, voxel, planar, T_odom_world):
     scans = [PlacedScan(**vars(scan) | {"pose": T_odom_world @ scan.pose}) for scan in scans]
     for row, scan in enumerate(scans):
         submap.add(scan, row)
-    finished = submap.finished(steps_of(scans))
+    finished = submap.finished(steps_of(scans)["pose"])
     shape = shape_of(
         finished.contents.rows, images_of(finished.contents.keyframes, voxel), voxel, planar, None
     )
