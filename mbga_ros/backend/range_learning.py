@@ -1,7 +1,8 @@
 """Learns how a planar scanner bends straight walls, by aligning its scans with each other.
 
-The correction is fitted to alternate stretches of the run, and judged on the others. Scans alone
-cannot show a scale, so the ranges keep theirs on the whole, and the path keeps its length.
+The correction is fitted to alternate stretches of the run. The others must gain by it, and show
+much the same one: over a wrong path, any that shrinks the clutter saves cells. Scans alone cannot
+show a scale, so the ranges keep theirs on the whole, and the path keeps its length.
 Lengths are in voxels, but for those of the result.
 """
 
@@ -21,6 +22,7 @@ _FEWEST, _MOST = 300, 8000  # surfels in a fit
 _REACH = 0.98  # of the surfels: beyond them nothing is known
 _SLIGHT = 0.25  # a smaller correction is not worth a trial
 _PAYS = 0.1  # the share of their cells that the scans which were left out must save
+_ALIKE = 1 / 3  # the difference of two corrections over their sum; as if one were twice the other
 
 
 class _Sample(NamedTuple):
@@ -51,9 +53,13 @@ def range_correction(
     if found.size < _SLIGHT:
         return None
     beams, seen = tried.beams(tried.surfels.centre)
-    centres = (tried.surfels.centre + beams * stretches(seen, found)).astype("f4")
+    shifts = beams * stretches(seen, found)
+    centres = (tried.surfels.centre + shifts).astype("f4")
     saving = 1 - _cells(tried.surfels._replace(centre=centres), tried.path) / _cells(*tried[:2])
     if saving < _PAYS:
+        return None
+    own_shifts = beams * stretches(seen, _fitted(tried))
+    if np.linalg.norm(shifts - own_shifts) > _ALIKE * np.linalg.norm(shifts + own_shifts):
         return None
     coefficients, reach, size, _ = found
     return RangeCorrection(coefficients * voxel, reach * voxel, size * voxel, float(saving))

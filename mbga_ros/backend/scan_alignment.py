@@ -24,9 +24,9 @@ _CELL = 6.0  # the side of a piece of plane
 _WIDE_ROUNDS, _FINE_ROUNDS, _LAST_ROUNDS = 7, 3, 2  # the last are averaged, since each grid differs
 _WIDEST_CELL, _WIDEST_KERNEL = 2 * _CELL, 4.0  # in the first round
 _LOOSEST = 0.3  # by which any step may be off in that round
-# Where less than this share of a scan's surfels face some way, as in a corridor, they may be noise
-# or a person. Along that way its step is kept, to so many voxels.
-_FEW, _KEPT = 0.05, 0.01
+# Where only some of a scan's surfels, or a small share of them, face a way, as in a corridor, they
+# may be noise or a person. Along that way its step is kept, to so many voxels.
+_SOME, _FEW, _KEPT = 4, 0.05, 0.01
 _YIELD = 3.0  # deviations beyond which a step gives way, by Cauchy's loss: it has slipped
 # Over long distances the submaps' alignment is the better one. So each scan is held where that put
 # it, unless it turns out to be far off: to so many voxels in the last round, and in the first.
@@ -179,9 +179,10 @@ def _against_sliding(surfels: Surfels, path: Path) -> np.ndarray:
     count, normals = len(path.poses), surfels.normal.T
     sums = [np.bincount(surfels.scan, a * b, count)[:count] for a in normals for b in normals]
     scatter = np.transpose(sums).reshape(-1, 3, 3)
-    shares, ways = np.linalg.eigh(scatter / np.einsum("nii->n", scatter).clip(1)[:, None, None])
+    facing, ways = np.linalg.eigh(scatter)
+    doubts = (1 - facing / (_FEW * facing.sum(axis=1, keepdims=True)).clip(_SOME)).clip(0)
     roots = np.zeros((count, 6, 3))
-    roots[:, 3:] = path.poses[:, :3, :3] @ ways * (1 - shares / _FEW).clip(0)[:, None] / _KEPT
+    roots[:, 3:] = path.poses[:, :3, :3] @ ways * doubts[:, None] / _KEPT
     return roots @ roots.transpose(0, 2, 1)
 
 

@@ -68,6 +68,8 @@ def with_scans_aligned(
         submaps = replace(submaps, poses=back @ submaps.poses)
         poses, bent = back @ poses, submaps.bent(steps, planar)
     stale = _stale(submaps, kept, steps, poses, are_all=bool(corrections))
+    if not stale:  # then the odometry, which had every return, was finer than these few surfels
+        return unchanged
     parts: dict[int, Contents] = {}
     warnings: list[str] = []
     for index in stale:

@@ -45,6 +45,8 @@ def sketch_of(used: UsedScan, voxel: float, planar: bool) -> Sketch:
         surfels = used.keyframe.surfels
     else:
         surfels = surfels_of(shifted(scan.points, -viewpoint), voxel, planar)
+    # A plane through the sensor is no surface: a lone ring lies in one, wherever it turns a corner.
+    surfels = surfels[np.abs(np.einsum("ij,ij->i", surfels[:, :3], surfels[:, 3:6])) > voxel]
     mount = scan.mount if planar and scan.flat else None
     return Sketch(used.row, scan.sensor, mount, shifted(surfels, viewpoint))
 

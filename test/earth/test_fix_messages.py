@@ -85,4 +85,5 @@ def test_a_real_planar_run_lies_among_its_fixes(data, tmp_path):
 
     assert main(["map", str(data / "elte_parkolo/bag"), "-o", str(tmp_path)]) == 0
     assert from_fixes(data / "elte_parkolo/bag", tmp_path)[0] < 0.5
-    assert "TF has no mount" in json.loads((tmp_path / "report.json").read_text())["warnings"][-1]
+    warnings = json.loads((tmp_path / "report.json").read_text())["warnings"]
+    assert sum("TF has no mount" in each for each in warnings) == 1

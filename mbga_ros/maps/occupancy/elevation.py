@@ -89,12 +89,12 @@ def _in_block(flags: np.ndarray, row: int, column: int) -> int:
 
 @kernel
 def _drops(is_deep: np.ndarray, is_below: np.ndarray) -> np.ndarray:
-    """DROP on groups of deep tiles, on the tiles below the floor that join them, and on the rim."""
+    """DROP on groups of tiles below the floor that have a deep one among them, and on the rim."""
     (rows, columns), marks = is_deep.shape, np.zeros(is_deep.shape, np.uint8)
     queue, count, done = np.empty((is_deep.size, 3), np.int32), 0, 0
     for i in range(1, rows - 1):
         for j in range(1, columns - 1):
-            if is_deep[i, j] and _in_block(is_deep, i, j) >= _FEWEST_TILES:
+            if is_deep[i, j] and _in_block(is_below, i, j) >= _FEWEST_TILES:
                 marks[i, j] = DROP
                 queue[count, 0], queue[count, 1], queue[count, 2] = i, j, _SPREAD
                 count += 1
