@@ -92,7 +92,7 @@ class GlobalMap:
         self._kept = KeptScans(self._open.tracer, planar) if is_refined else None
         self._open.keep = self._kept.append if self._kept else None
         self._adjustments = np.empty((0, 4, 4))
-        self.range_corrections: dict[str, RangeCorrection] = {}  # by sensor, once it is refined
+        self.range_corrections: dict[str, RangeCorrection] = {}  # by sensor; given, or learnt
         self._painter = GridPainter()
         self._submaps = SubmapCollection(voxel_size)
         self._back_end = (LoopCloser if loop_closure else Collector)(voxel_size, planar)
@@ -261,11 +261,13 @@ class GlobalMap:
         self, kept: KeptScans, submaps: SubmapCollection, progress: Progress
     ) -> SubmapCollection:
         inherited = self._earlier.submaps.contents_at(submaps.voxel) if self._earlier else {}
-        submaps, self._adjustments, self.range_corrections, warnings = with_scans_aligned(
-            kept, submaps, inherited, self._log.steps, self._planar, progress
+        learns = not (inherited or self.range_corrections)  # an earlier map's ranges must be met
+        submaps, self._adjustments, learnt, warnings = with_scans_aligned(
+            kept, submaps, inherited, self._log.steps, self._planar, learns, progress
         )
+        self.range_corrections = self.range_corrections | learnt
         self._open.tracer.warnings = self._open.tracer.warnings or warnings
-        for sensor, found in self.range_corrections.items():
+        for sensor, found in learnt.items():
             self._warn(_CORRECTED.format(sensor, found.size, found.saving))
         return submaps
 

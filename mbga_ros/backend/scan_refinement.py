@@ -38,10 +38,11 @@ def with_scans_aligned(
     inherited: dict[int, Contents],
     steps: np.ndarray,
     planar: bool,
+    learns: bool,
     progress: Progress,
 ) -> ScanRefinement:
     """`inherited` are an earlier map's contents as they came, which stay. With none, the first
-    pose does."""
+    pose does. If it `learns`, ranges may be corrected."""
     voxel, bent = submaps.voxel, submaps.bent(steps, planar)
     unchanged = ScanRefinement(submaps, np.empty((0, 4, 4)), {}, [])
     if len(kept.sketches) < 2:
@@ -56,7 +57,7 @@ def with_scans_aligned(
     surfels = standing(each.surfels for each in kept.sketches)
     if not len(surfels.scan):
         return unchanged
-    corrections = _corrections(kept.sketches, surfels, path, voxel)
+    corrections = _corrections(kept.sketches, surfels, path, voxel) if learns else {}
     mended = partial(_mended, corrections, voxel)
     if corrections:
         surfels = standing(sketch_of(mended(k), voxel, planar).surfels for k in kept if k.is_fused)

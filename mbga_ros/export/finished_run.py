@@ -10,12 +10,12 @@ import numpy as np
 from mbga_ros.errors import MbgaError
 from mbga_ros.io.maps.earth_tables import georeference_from
 from mbga_ros.io.maps.map_store import NAME, map_path
+from mbga_ros.io.maps.range_entries import correction_from
 from mbga_ros.io.outputs.run_files import read_tum
 from mbga_ros.io.outputs.saved_report import saved_report
 from mbga_ros.maps.georeference import Georeference
 from mbga_ros.parameters import LOCALIZATION, Parameters
 from mbga_ros.preprocess.imu_setup import Setup
-from mbga_ros.preprocess.range_terms import POWERS, WAVES
 from mbga_ros.preprocess.tf.transforms import pose_matrix
 from mbga_ros.records import RangeCorrection
 
@@ -110,15 +110,8 @@ def _sensor(entry: dict[str, Any]) -> FoundSensor:
         timing=entry.get("timing", "given"),
         is_clockwise=entry.get("clockwise"),
         first_scan=first and (float(first["stamp"]), float(first["mean_range"])),
-        range_correction=_correction(entry.get("range_correction")),
+        range_correction=correction_from(bent) if (bent := entry.get("range_correction")) else None,
     )
-
-
-def _correction(entry: dict[str, Any] | None) -> RangeCorrection | None:
-    if not entry:
-        return None
-    coefficients = np.array(entry["coefficients"], float).reshape(POWERS, WAVES)
-    return RangeCorrection(coefficients, *(float(entry[k]) for k in RangeCorrection._fields[1:]))
 
 
 def _imu(entry: dict[str, Any] | None) -> Setup | None:

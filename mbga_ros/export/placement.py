@@ -27,7 +27,7 @@ from mbga_ros.preprocess.imu_samples import ImuSamples
 from mbga_ros.preprocess.part_sweeps import SweepJoiner
 from mbga_ros.preprocess.point_times import Timing, candidates, retimed
 from mbga_ros.preprocess.preprocessor import whole_sweep
-from mbga_ros.preprocess.range_terms import stretches
+from mbga_ros.preprocess.range_terms import corrected
 from mbga_ros.preprocess.resolution import ResolutionChoice
 from mbga_ros.preprocess.tf.frames import Mount
 from mbga_ros.records import Scan, changed
@@ -138,6 +138,7 @@ class Replay:
         if scan is None or is_skipped or is_stale or not self._motion.covers(scan.stamp):
             return None
         found = run.sensors[scan.sensor]
+        scan = corrected(scan, found.range_correction) if found.range_correction else scan
         mount = found.mount if found.is_calibrated or scan.mount is None else scan.mount
         resolution, wanted = self._choice.propose(scan, scan.points)
         coarse = downsample(scan, scan.points, resolution, "density")
@@ -146,8 +147,6 @@ class Replay:
         dense = _with_every_return(admitted, scan)
         if len(admitted.points) < len(coarse.points):
             dense = _taken(dense, sensor.self_filter.rows_of_others(dense.points))
-        if correction := found.range_correction:
-            dense = changed(dense, points=dense.points * (1 + stretches(dense.points, correction)))
         reach = _GYRO_REACH * max(self._motion.step, admitted.period)
         rates = Rates.about(scan.stamp, reach, self._samples, run.imu) if run.imu else None
         dense = retimed(dense, _timing(admitted, found))

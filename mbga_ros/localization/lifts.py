@@ -19,7 +19,7 @@ class Lift:
 
     def __init__(self) -> None:
         self.is_ridden = False
-        self._position = np.full(3, np.inf)  # in the odometry frame, at the last look
+        self._position: np.ndarray = np.full(3, np.inf)  # in the odometry frame, at the last look
         self._landing: Look | None = None  # the last look on the map, which may lack the cabin
 
     def other_stops(self, held: MapTracker, look: Look) -> list[MapTracker]:

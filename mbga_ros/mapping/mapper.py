@@ -212,7 +212,7 @@ class Mapper:
     def sensors(self) -> list[SensorSummary]:
         """Each sensor that has sent a usable scan."""
         return [
-            output.summary(each, self._preprocessor.resolution, self._odometry.tracker)
+            output.summary(each, self._preprocessor, self._odometry.tracker)
             for each in self._sensors.values()
             if each.scans and self._odometry
         ]
@@ -264,6 +264,7 @@ class Mapper:
         writer, parameters = type(self)._writer, self._parameters
         shared = Shared(self._preprocessor, self._imu, self._fixes, self._background, writer)
         self._saved_place = saved.georeference if saved else None
+        self._preprocessor.range_corrections = saved.range_corrections if saved else {}
         if saved is None:
             return Mapping(parameters, shared)
         return _IN_A_SAVED_MAP[parameters.mode](parameters, shared, saved)

@@ -16,7 +16,7 @@ from mbga_ros.odometry.sensors import Sensor
 from mbga_ros.odometry.tracked_scans import TrackedScan
 from mbga_ros.odometry.tracker import Tracker
 from mbga_ros.preprocess.point_times import Timing
-from mbga_ros.preprocess.resolution import Resolution
+from mbga_ros.preprocess.preprocessor import Preprocessor
 from mbga_ros.records import Cloud, Estimate, PlacedScan, SensorSummary
 
 _LINEAR_FIRST = [3, 4, 5, 0, 1, 2]  # as ROS has it
@@ -150,10 +150,11 @@ def fused_cloud(
     )
 
 
-def summary(sensor: Sensor, resolution: Resolution, tracker: Tracker) -> SensorSummary:
+def summary(sensor: Sensor, preprocessor: Preprocessor, tracker: Tracker) -> SensorSummary:
     """What users may want to know of a sensor that has sent a scan."""
     scan, calibration = sensor.newest, tracker.mounts.get(sensor.name)
     assert scan is not None
+    resolution = preprocessor.resolution
     wheel_mount, timing = tracker.calibration.wheels.mount, tracker.calibration.timings[sensor.name]
     return SensorSummary(
         name=sensor.name,
@@ -168,6 +169,7 @@ def summary(sensor: Sensor, resolution: Resolution, tracker: Tracker) -> SensorS
         planar=resolution.planar,
         mount=resolution.level.T @ (calibration.mount if calibration else scan.mount),
         mount_sigma=calibration.sigma[_LINEAR_FIRST] if calibration else None,
+        range_correction=preprocessor.range_corrections.get(sensor.name),
     )
 
 

@@ -25,6 +25,7 @@ from mbga_ros.records import (
     Grid,
     ImuSummary,
     Localization,
+    RangeCorrection,
     SensorSummary,
     Trajectory,
     Verdict,
@@ -130,7 +131,8 @@ class Snapshot:
         if len(cloud.points) and len(trajectory.stamps):
             graph = run.graph(self._scale.level)
             saved = SavedMap(cloud, grid, run.resolution, run.planar, self._frame, graph)
-            saved = replace(saved, storeys=run.storeys(self._frame) if grid else ())
+            storeys = run.storeys(self._frame) if grid else ()
+            saved = replace(saved, storeys=storeys, range_corrections=self._range_corrections())
             saved = with_learnt(saved, self._continued) if self._continued else saved
         give_back()
         return MapResult(
@@ -151,6 +153,10 @@ class Snapshot:
             georeference=saved.georeference if saved else None,
             receiver=self._receiver,
         )
+
+    def _range_corrections(self) -> dict[str, RangeCorrection]:
+        own = {each.name: each.range_correction for each in self._sensors if each.range_correction}
+        return (self._continued.range_corrections if self._continued else {}) | own
 
     def _painted_by(self, painter: GridPainter) -> tuple[Grid | None, list[str]]:
         try:

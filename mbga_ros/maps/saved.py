@@ -8,7 +8,7 @@ from mbga_ros.core.poses import inverse
 from mbga_ros.maps.georeference import Georeference
 from mbga_ros.maps.occupancy.storeys import Storey
 from mbga_ros.maps.submap_collection import SubmapCollection
-from mbga_ros.records import FREE, OCCUPIED, Cloud, Grid
+from mbga_ros.records import FREE, OCCUPIED, Cloud, Grid, RangeCorrection
 
 # `submap` says which submaps a pose moves with: 3.25 is a quarter of the way from 3 to 4.
 PATH = np.dtype(
@@ -87,6 +87,8 @@ class SavedMap:
     unconfirmed: np.ndarray | None = None  # and (M, 3) float32 points that have been seen only once
     is_plan: bool = False  # it is only a grid, which may have been drawn out of scale
     on_earth: Georeference | None = None  # of the graph's frame, for when it has no graph
+    # By sensor: such a scanner's scans fit the map only with these.
+    range_corrections: dict[str, RangeCorrection] = field(default_factory=dict)
 
     @property
     def georeference(self) -> Georeference | None:

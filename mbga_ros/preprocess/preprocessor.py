@@ -12,6 +12,7 @@ from mbga_ros.parameters import Parameters
 from mbga_ros.preprocess.downsampling import DownsampledScan, checked_points, downsample
 from mbga_ros.preprocess.echoes import last_echoes
 from mbga_ros.preprocess.part_sweeps import Part, SweepJoiner
+from mbga_ros.preprocess.range_terms import corrected
 from mbga_ros.preprocess.resolution import (
     UNKNOWN_RESOLUTION,
     Resolution,
@@ -19,11 +20,15 @@ from mbga_ros.preprocess.resolution import (
     plane_normal,
     returns_among,
 )
-from mbga_ros.records import Scan, changed
+from mbga_ros.records import RangeCorrection, Scan, changed
 
 _PATIENCE = 1.0  # seconds that a planar scanner waits for a reference that may see in 3D
 _FLOOR = 0.04  # metres above the base's origin, to which a rocking robot's floor may reach
 _SLICE_VOXELS = 4  # above and below a 3D sensor, when the map is planar
+_AS_IN_THE_MAP = (
+    "The map was made with corrected ranges of {}, so they are corrected alike now. If this is "
+    "another scanner, give it another topic."
+)
 
 _log = logging.getLogger(__name__)
 
@@ -34,6 +39,7 @@ class Preprocessor:
     def __init__(self, parameters: Parameters, sensors: Sequence[str]) -> None:
         self._choice = ResolutionChoice(parameters)
         self.warnings: list[str] = []
+        self.range_corrections: dict[str, RangeCorrection] = {}  # a saved map's, by sensor
         self._parameters = parameters
         has_clouds = len(sensors) > max(len(parameters.scan_topics), 1)
         self._reference = sensors[0] if has_clouds else None
@@ -61,6 +67,10 @@ class Preprocessor:
     def _prepared(self, scan: Scan) -> DownsampledScan | Part:
         if (whole := whole_sweep(scan, self._joiners[scan.sensor])) is None:
             return Part(scan.sensor, scan.stamp)
+        if correction := self.range_corrections.get(scan.sensor):
+            whole = corrected(whole, correction)
+            if (text := _AS_IN_THE_MAP.format(scan.sensor)) not in self.warnings:
+                self._warn(text)
         scan, points = whole, whole.points
         resolution, wanted = self._choice.propose(scan, points)
         is_first = self.resolution is UNKNOWN_RESOLUTION
@@ -73,6 +83,10 @@ class Preprocessor:
         if is_first:
             _log.info("Mapping in %s.", "the plane" if resolution.planar else "3D")
         return downsampled
+
+    def _warn(self, text: str) -> None:
+        self.warnings.append(text)
+        _log.warning("%s", text)
 
     def _wait_for_reference(self, scan: Scan) -> None:
         if self._reference not in (None, scan.sensor):
@@ -89,11 +103,10 @@ class Preprocessor:
         if scan.sensor not in self._sees_volume:
             self._sees_volume[scan.sensor] = plane_normal(returns_among(points)) is None
             if self._sees_volume[scan.sensor]:
-                self.warnings.append(
+                self._warn(
                     f"The map is planar, so only a level slice of {scan.sensor} is used. For a 3D "
                     "map, list that sensor first and start it with the others."
                 )
-                _log.warning(self.warnings[-1])
         if not self._sees_volume[scan.sensor]:
             return _above_the_floor(points, scan.mount, resolution)
         up = (resolution.level if scan.mount is None else resolution.level @ scan.mount)[2, :3]

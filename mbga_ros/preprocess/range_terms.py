@@ -9,7 +9,7 @@ Beyond the reach, x^2 goes on along its tangent.
 
 import numpy as np
 
-from mbga_ros.records import RangeCorrection
+from mbga_ros.records import RangeCorrection, Scan, changed
 
 POWERS, WAVES = 3, 5
 _TINY = 1e-9
@@ -28,3 +28,14 @@ def stretches(beams: np.ndarray, correction: RangeCorrection) -> np.ndarray:
     """(N, 1) the share of itself by which each beam grows."""
     shifts = range_terms(beams, correction.reach) @ correction.coefficients.ravel()
     return np.asarray(shifts / np.hypot(*beams.T[:2]).clip(np.abs(shifts) + _TINY))[:, None]
+
+
+def corrected(scan: Scan, correction: RangeCorrection) -> Scan:
+    """Of checked points. What was no return stays none."""
+
+    def ends(beams: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.asarray(beams * (1 + stretches(beams, correction)), beams.dtype)
+
+    clear = None if scan.clear is None else ends(scan.clear)
+    return changed(scan, points=ends(scan.points), clear=clear)

@@ -145,6 +145,11 @@ def test_sudden_spins_beside_one_wall_are_followed(mapped):
     assert np.abs(poses[:, 0, 3]).max() < 0.5 and np.abs(poses[:, 1, 3]).max() < 2
 
 
+def test_walls_are_single_where_two_routes_only_meet(mapped):
+    """`alley` ends on a crossing of its first lap, which it reaches about 1 m off."""
+    assert "doubled" not in [each["kind"] for each in mapped("alley")[1]["findings"]]
+
+
 def test_a_real_imu_makes_each_step_surer(data, mapped):
     reference = read_tum(data / "kitti_01/reference.tum")[1]
     led, alone = (

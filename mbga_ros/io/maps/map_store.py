@@ -46,6 +46,7 @@ from mbga_ros.io.maps.map_tables import (
     TABLES,
     tables_of,
 )
+from mbga_ros.io.maps.range_entries import correction_entry, correction_from
 from mbga_ros.io.text import naming
 from mbga_ros.maps.assembly import GlobalMapSnapshot
 from mbga_ros.maps.occupancy.storeys import STOREY
@@ -106,6 +107,7 @@ def write_map(path: Path, saved: SavedMap) -> None:
         "storeys": [grid_facts(each.grid) for each in saved.storeys],
         "graph": facts,
         "georeference": georeference_entry(saved.georeference),
+        "range_corrections": {k: correction_entry(c) for k, c in saved.range_corrections.items()},
     }
     write_archive(path, manifest, arrays | layer_arrays(saved), _RAW)
 
@@ -226,4 +228,6 @@ def _finished_map(
     voxel = checked_length(manifest["cloud"]["voxel"])
     place = georeference_from(manifest.get("georeference"))
     saved = SavedMap(cloud, grid, voxel, planar, frame, on_earth=place and place.of(frame))
+    entries = dict(manifest.get("range_corrections", {}))
+    saved = replace(saved, range_corrections={k: correction_from(e) for k, e in entries.items()})
     return with_layers(saved, archive, manifest)

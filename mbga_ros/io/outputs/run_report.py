@@ -11,10 +11,11 @@ from mbga_ros import __version__
 from mbga_ros.backend.gnss.receiver import ReceiverSummary
 from mbga_ros.io.config.extrinsics import position_and_quaternion
 from mbga_ros.io.maps.earth_tables import georeference_entry
+from mbga_ros.io.maps.range_entries import correction_entry
 from mbga_ros.mapping.result import MapResult
 from mbga_ros.mapping.verdict import with_gaps
 from mbga_ros.parameters import Parameters
-from mbga_ros.records import ImuSummary, RangeCorrection, SensorSummary, Verdict
+from mbga_ros.records import ImuSummary, SensorSummary, Verdict
 
 FORMAT_VERSION = 1  # goes up only if a key is removed or changes its meaning
 
@@ -118,12 +119,8 @@ def _sensor(sensor: SensorSummary, facts: RunFacts) -> dict[str, Any]:
         "quat_xyzw": quaternion,
         "sigma": None if sensor.mount_sigma is None else list(map(_number, sensor.mount_sigma)),
         "on_wheels": None if sensor.wheel_mount is None else _placement(sensor.wheel_mount),
-        "range_correction": sensor.range_correction and _correction(sensor.range_correction),
+        "range_correction": sensor.range_correction and correction_entry(sensor.range_correction),
     }
-
-
-def _correction(found: RangeCorrection) -> dict[str, Any]:
-    return found._asdict() | {"coefficients": found.coefficients.tolist()}
 
 
 def _spans(stamps: np.ndarray, flags: np.ndarray) -> list[list[float]]:

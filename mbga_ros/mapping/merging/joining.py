@@ -28,7 +28,7 @@ from mbga_ros.maps.lifelong.learnt import with_learnt
 from mbga_ros.maps.saved import MapGraph, SavedMap
 from mbga_ros.maps.submap_collection import SubmapCollection, fix_edge
 from mbga_ros.preprocess.resolution import UNKNOWN_RESOLUTION
-from mbga_ros.records import Verdict
+from mbga_ros.records import RangeCorrection, Verdict
 
 ALONE = "it overlaps none of the merged runs"
 AMBIGUOUS = "it fits more than one place in the other runs"
@@ -68,6 +68,7 @@ class _Member(NamedTuple):
     graph: MapGraph  # as it was, without its contents
     frame: np.ndarray
     was_kept_current: bool
+    range_corrections: dict[str, RangeCorrection]
 
 
 def merge(
@@ -191,7 +192,7 @@ class _Assembly:
         is_worse = refinement is not None and refinement.is_worse
         if refinement and not is_worse:
             submaps = refinement.submaps
-        first, graph, frame, _ = self.members[reference]
+        first, graph, frame, *_ = self.members[reference]
         poses = graph.submaps.poses[0] @ inverse(submaps.poses[first]) @ submaps.poses
         submaps = replace(submaps, poses=poses)
         paths = {each: m.graph.path_at(poses, m.first) for each, m in sorted(self.members.items())}
@@ -202,6 +203,7 @@ class _Assembly:
         saved = SavedMap(snapshot.cloud(), grid, run.resolution, self._planar, frame, graph)
         saved = replace(saved, storeys=run.storeys(frame) if grid else ())
         for index, member in sorted(self.members.items()):  # the latest decides
+            saved.range_corrections.update(member.range_corrections)
             if member.was_kept_current:
                 saved = with_learnt(saved, self._load(index), member.first)
         for path in paths.values():
@@ -224,7 +226,8 @@ class _Assembly:
 
     def _admit(self, index: int, first: int, saved: SavedMap, graph: MapGraph) -> None:
         bare = MapGraph(replace(graph.submaps, contents={}), graph.path)
-        self.members[index] = _Member(first, bare, saved.frame, saved.permanence is not None)
+        was_kept = saved.permanence is not None
+        self.members[index] = _Member(first, bare, saved.frame, was_kept, saved.range_corrections)
         self._output_voxel = max(self._output_voxel, saved.voxel)
 
     def _crossing(

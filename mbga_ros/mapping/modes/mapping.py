@@ -105,6 +105,7 @@ class Mapping(Mode):
         self._global_map = GlobalMap(
             voxel, planar, parameters.loop_closure, background, parameters.voxel_size, grid
         )
+        self._global_map.range_corrections = self._shared.preprocessor.range_corrections
 
     def _catch_up(self) -> None:
         if frames := self._fusing.take(leaving=_FUSING_LAG):

@@ -13,6 +13,7 @@ from mbga_ros.backend.pose_graph import PoseGraph
 from mbga_ros.backend.voting import solved
 from mbga_ros.core.poses import inverse
 from mbga_ros.io.maps.map_store import read_map, write_map
+from mbga_ros.maps import kept_scans
 from mbga_ros.maps.lengths import isotropic
 from mbga_ros.maps.occupancy.grid import GridPainter
 from mbga_ros.maps.occupancy.tracing import GridSettings
@@ -129,6 +130,26 @@ def test_a_slip_inside_a_submap_leaves_the_trajectory_the_cloud_and_the_grid(off
     for sound, ours, theirs in zip(sound_maps, maps, rigid_maps, strict=True):
         assert share_apart(sound, ours) < 0.02 < 0.1 < share_apart(sound, theirs)
     assert shares == sorted(shares) and len(shares) > 10 and shares[-1] == 1
+
+
+@pytest.fixture(scope="module")
+def hall():
+    return drive(scenarios.indoor(seconds=10), 0.15, 4, columns=450)
+
+
+@pytest.mark.parametrize("slip", [pose(0.3, -0.2, 0.2), pose(rotation=(0.03, -0.02, 0.04))])
+def test_a_slip_inside_a_3d_submap_leaves_the_trajectory_and_the_cloud(hall, slip, monkeypatch):
+    scans, at = hall.placed(), 12
+    move = scans[at].pose @ slip @ inverse(scans[at].pose)
+    scans[at:] = [replace(each, pose=move @ each.pose) for each in scans[at:]]
+    mended, sound = hall.mapped(scans), KDTree(hall.mapped(hall.placed()).cloud().points)
+    assert hall.ate(mended) < 0.01 and not mended.warnings
+
+    monkeypatch.setattr(kept_scans, "_free_space", lambda: 100_000)
+    rigid = hall.mapped(scans)
+    ours, theirs = (np.mean(sound.query(s.cloud().points)[0] > hall.voxel) for s in (mended, rigid))
+    assert hall.ate(rigid) > 0.05 and ours < 0.04 < 0.1 < theirs
+    assert ["TMPDIR" in each for each in rigid.warnings] == [True]
 
 
 def with_follower(scans):
