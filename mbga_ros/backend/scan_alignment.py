@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.spatial.transform import Rotation
 
 from mbga_ros.backend.scan_surfels import Surfels, carried, with_map_frame
 from mbga_ros.backend.shared_planes import Planes, free_parts, planes_of, yielding
@@ -20,14 +21,14 @@ from mbga_ros.maps.lengths import ARM
 from mbga_ros.maps.trajectory import Stretch
 from mbga_ros.registration.terms import stepped
 
-_CELL = 6.0  # the side of a piece of plane
+_CELL = 6.0  # the side of a piece of plane; twice that in the first round
 _WIDE_ROUNDS, _FINE_ROUNDS, _LAST_ROUNDS = 7, 3, 2  # the last are averaged, since each grid differs
-_WIDEST_CELL, _WIDEST_KERNEL = 2 * _CELL, 4.0  # in the first round
-_LOOSEST = 0.3  # by which any step may be off in that round
 # Where only some of a scan's surfels, or a small share of them, face a way, as in a corridor, they
 # may be noise or a person. Along that way its step is kept, to so many voxels.
 _SOME, _FEW, _KEPT = 4, 0.05, 0.01
-_YIELD = 3.0  # deviations beyond which a step gives way, by Cauchy's loss: it has slipped
+# Deviations beyond which a step gives way, by Cauchy's loss: it has slipped. But no more than any
+# wheels dispute it, since the lines that a planar scanner draws on a slope look just like a slip.
+_YIELD = 3.0
 # Over long distances the submaps' alignment is the better one. So each scan is held where that put
 # it, unless it turns out to be far off: to so many voxels in the last round, and in the first.
 _ANCHOR, _LOOSEST_ANCHOR = 0.3, 30.0
@@ -41,6 +42,7 @@ class Path(NamedTuple):
 
     poses: np.ndarray  # (N, 4, 4)
     covariances: np.ndarray  # (N, 6, 6) of each step, as a twist about the pose that it leads to
+    wheels: np.ndarray  # (N, 4, 4) their poses in a frame of their own; NaN where there are none
     planar: bool
 
     def through(self, rows: np.ndarray) -> "Path":
@@ -49,7 +51,7 @@ class Path(NamedTuple):
         carry = _carry(places[rows[rows.searchsorted(np.arange(count))]] - places[:count])
         covariances = carry @ self.covariances[:count] @ carry.transpose(0, 2, 1)
         sums = np.add.reduceat(covariances, np.r_[0, rows[:-1] + 1])
-        return Path(self.poses[rows], sums, self.planar)
+        return Path(self.poses[rows], sums, self.wheels[rows], self.planar)
 
 
 # For surfels' centres in their scans' frames: (M, 3) a line for each, and (M, K) how far it moves
@@ -65,9 +67,11 @@ class Alignment(NamedTuple):
 def path_of(steps: np.ndarray, poses: np.ndarray, voxel: float, planar: bool) -> Path:
     """Of a trajectory log whose steps lie at these poses, in metres."""
     poses, roots = poses.copy(), Stretch(steps, voxel, planar).roots
+    wheels = np.concatenate([steps["wheels"], poses[:, 3:]], axis=1)
     poses[:, :3, 3] /= voxel
+    wheels[:, :3, 3] /= voxel
     gains = np.hstack([poses[:, :3, :3] @ roots[:, :3], poses[:, :3, :3] @ roots[:, 3:] / voxel])
-    return Path(poses, gains @ gains.transpose(0, 2, 1), planar)
+    return Path(poses, gains @ gains.transpose(0, 2, 1), wheels, planar)
 
 
 def followed(path: Path, rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -97,8 +101,7 @@ def aligned(
         if warp:
             shifts = lines * (terms @ amounts)[:, None]
             warped = surfels._replace(centre=(surfels.centre + shifts).astype("f4"))
-        side, slack = _CELL + width * (_WIDEST_CELL - _CELL), _WIDEST_KERNEL * width**2
-        planes = planes_of(warped, poses, path.planar, side, slack, random)
+        planes = planes_of(warped, poses, path.planar, _CELL * (1 + width), random)
         system = chain.system(changes[:, free], width)
         border = _border(surfels, planes, poses, warp, amounts) if warp else None
         step, more = _step(surfels.scan, planes, system, border)
@@ -132,24 +135,36 @@ class _Chain:
         free = free_parts(path.planar)
         self._scale = twist_scale(ARM)[free]
         self._carry = _carry(np.diff(path.poses[:, :3, 3], axis=0))[:, free, free]
-        self._covariances = path.covariances[1:, free, free] * (
-            1 + _RIDGE * np.eye(len(self._scale))
-        )
+        ridge = 1 + _RIDGE * np.eye(len(self._scale))
+        self._stiffness = np.linalg.inv(path.covariances[1:, free, free] * ridge)
+        self._disputes = self._strains(_wheel_misses(path)[:, free])
         self._kept = _against_sliding(surfels, path)[1:, free, free]
 
     def system(self, changes: np.ndarray, width: float) -> _Tridiagonal:
         """`width` goes from 1 in the first round to 0."""
         scale, carry, back = self._scale, self._carry, self._carry.transpose(0, 2, 1)
-        stiffness = np.linalg.inv(self._covariances + np.diag((_LOOSEST * width**2 / scale) ** 2))
-        bends = changes[1:] - _each(carry, changes[:-1])
-        strains = (bends * _each(stiffness, bends)).sum(axis=1) / _YIELD**2
-        held = stiffness / (1 + strains)[:, None, None] + self._kept
+        strains = np.fmin(self._strains(changes[1:] - _each(carry, changes[:-1])), self._disputes)
+        held = self._stiffness / (1 + strains)[:, None, None] + self._kept
         leeway = _ANCHOR**2 + (_LOOSEST_ANCHOR * width**2) ** 2
         anchors = leeway / (leeway + changes**2 @ scale**2) ** 2  # Geman and McClure's loss
         diagonal, below = anchors[:, None, None] * np.diag(scale**2), -held @ carry
         diagonal[1:] += held
         diagonal[:-1] -= back @ below
         return _Tridiagonal(diagonal, below, _product(diagonal, below, changes))
+
+    def _strains(self, bends: np.ndarray) -> np.ndarray:
+        return np.asarray((bends * _each(self._stiffness, bends)).sum(axis=1) / _YIELD**2)
+
+
+def _wheel_misses(path: Path) -> np.ndarray:
+    """(N - 1, 6) the twists from where each step ends to where the wheels' does; or NaN."""
+    poses, misses = path.poses, np.full((len(path.poses) - 1, 6), np.nan)
+    is_known = np.isfinite(path.wheels).all(axis=(1, 2))
+    if len(rows := np.flatnonzero(is_known[:-1] & is_known[1:])):
+        ends = poses[rows] @ np.linalg.solve(path.wheels[rows], path.wheels[rows + 1])
+        turns = Rotation.from_matrix(ends[:, :3, :3] @ poses[rows + 1, :3, :3].transpose(0, 2, 1))
+        misses[rows] = np.c_[turns.as_rotvec(), ends[:, :3, 3] - poses[rows + 1, :3, 3]]
+    return misses
 
 
 def changed_poses(poses: np.ndarray, twists: np.ndarray) -> np.ndarray:

@@ -17,7 +17,9 @@ from mbga_ros.core.poses import cross
 from mbga_ros.core.tree import cell_key, hash_table, numbered
 
 _KERNEL = 1.5  # deviations at which a surfel has half its weight
-_TRUST = 0.3  # neighbouring surfels share their returns
+# Neighbouring surfels share their returns. So each counts for a part of itself, and those that one
+# scan has on one plane count for no more than a few.
+_TRUST, _FEW = 0.3, 4
 _FACING_BITS = 4
 # The ways to face, about 60 degrees apart: the corners of a hexagon, and of an icosahedron.
 _HEXAGON = np.array([(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3), 0) for k in range(6)])
@@ -49,12 +51,11 @@ def planes_of(
     poses: np.ndarray,
     planar: bool,
     side: float,
-    slack: float,
     random: np.random.Generator,
 ) -> Planes:
     """In a grid of cells of this `side`, which is turned and shifted at random.
 
-    Surfels may still be off by `slack`. `poses` end with the map frame.
+    `poses` end with the map frame.
     """
     centres = carried(surfels.centre, surfels.scan, poses, 1.0)
     normals = carried(surfels.normal, surfels.scan, poses, 0.0)
@@ -65,7 +66,7 @@ def planes_of(
     facings = (_HEXAGON if planar else _ICOSAHEDRON) @ turn
     plane, count = _grouped(centres, normals, grid, facings, hash_table(len(centres)))
     free, placed = free_parts(planar), Surfels(surfels.scan, centres, normals, surfels.variance)
-    return _fitted(placed, poses, plane, count, slack, free.start, free.stop - free.start)
+    return _fitted(placed, poses, plane, count, free.start, free.stop - free.start)
 
 
 @kernel
@@ -89,19 +90,33 @@ def _grouped(
 
 
 @kernel
+def _trust(scans: np.ndarray, plane: np.ndarray, count: int) -> np.ndarray:
+    trust, members, first = np.empty(len(plane), np.float32), np.zeros(count, np.int32), 0
+    for last, each in enumerate(plane):
+        members[each] += 1
+        if last + 1 == len(plane) or scans[last + 1] != scans[last]:
+            for row in range(first, last + 1):
+                trust[row] = _TRUST * min(_FEW / members[plane[row]], 1.0)
+            for row in range(first, last + 1):
+                members[plane[row]] = 0
+            first = last + 1
+    return trust
+
+
+@kernel
 def _fitted(
     surfels: Surfels,
     poses: np.ndarray,
     plane: np.ndarray,
     count: int,
-    slack: float,
     first: int,
     free: int,
 ) -> Planes:
-    """Of surfels in the map frame. With r one's distance, v its variance and s the `slack`:
+    """Of surfels in the map frame. With r one's distance, and v its variance:
 
-    weight = trust / v / (1 + r^2 / (kernel^2 v + s^2))
+    weight = trust / v / (1 + r^2 / (kernel^2 v))
     """
+    trust = _trust(surfels.scan, plane, count)
     normals, centres, totals = np.zeros((count, 3)), np.zeros((count, 3)), np.zeros(count)
     for row, each in enumerate(plane):
         share = 1 / surfels.variance[row]
@@ -121,8 +136,8 @@ def _fitted(
     for _ in range(3):
         weights, sums = np.zeros(count), np.zeros(count)
         for row, variance in enumerate(surfels.variance):
-            near = 1 / (1 + distance[row] ** 2 / (_KERNEL**2 * variance + slack * slack))
-            weight[row] = _TRUST / variance * near
+            near = 1 / (1 + distance[row] ** 2 / (_KERNEL**2 * variance))
+            weight[row] = trust[row] / variance * near
             weights[plane[row]] += weight[row]
             sums[plane[row]] += weight[row] * distance[row]
         for row, each in enumerate(plane):

@@ -61,6 +61,7 @@ class Expectation(NamedTuple):
     is_adrift: bool  # the last scan tells little of where this one is
     searches: bool  # beyond the hypotheses, if none of them fits
     coasts: bool = False  # from a tracked scan, with nothing to tell of a sudden turn
+    rolls: bool = False  # wheels have carried the pose on, if the last scans were lost
 
 
 # The tree to match against under a state, and its epoch: see `track`.
@@ -180,7 +181,7 @@ def _cost(
         unmapped = max(usual.strength - in_range * usual.agreement, 0.0)
         most = strength if expected.coasts else math.inf
         strength = min(strength + min(_UNMAPPED * unmapped, most), _POOR * usual.strength)
-    is_held = not expected.is_adrift and not _is_usual(fit, usual)
+    is_held = (expected.rolls or not expected.is_adrift) and not _is_usual(fit, usual)
     prior = _prior_cost(match, scan, hypotheses, is_held)
     return prior - _EVIDENCE * math.log(strength + _CHANCE)
 
@@ -189,7 +190,8 @@ def _prior_cost(
     match: Match, scan: ScanPoints, hypotheses: list[Hypothesis], is_held: bool
 ) -> float:
     """A vague hypothesis spreads its chance thinly, so it pays for being broader than the first,
-    if the pose `is_held`: the last scan was tracked, and this one fits worse than usual."""
+    if the pose `is_held`: the last scan was tracked or wheels carried it on, and this one fits
+    worse than usual."""
     found = [_distance(each.state, scan, match.pose) for each in hypotheses]
     return min(
         each.cost + surprise(squared) + max(breadth - found[0][1], 0.0) * is_held

@@ -178,7 +178,10 @@ class Tracker:
         is_gap = scan.stamp - self._tracked_at > _GAP_PERIODS * scan.period
         is_adrift = is_start or is_gap or self.scans.recent[-1].lost
         coasts = not (is_adrift or self.predictor.is_led) and scan.wheels is None
-        expectation = Expectation(view.usual, view.matches < 2, is_adrift, self._searches, coasts)
+        rolls = scan.wheels is not None and self.scans.recent[-1].lost
+        expectation = Expectation(
+            view.usual, view.matches < 2, is_adrift, self._searches, coasts, rolls
+        )
         rest = partial(self._resting, scan, motion, points.side)
         try:
             match = relocalise(points, first, others, rest, self._target, expectation)

@@ -150,6 +150,11 @@ def test_walls_are_single_where_two_routes_only_meet(mapped):
     assert "doubled" not in [each["kind"] for each in mapped("alley")[1]["findings"]]
 
 
+def test_lines_on_sloping_ground_do_not_tear_the_path_off_its_wheels(mapped):
+    doubts = [each for each in mapped("freiburg_clinic")[1]["findings"] if each["grade"] != "good"]
+    assert not {each["kind"] for each in doubts} & {"jump", "wheels"}
+
+
 def test_a_real_imu_makes_each_step_surer(data, mapped):
     reference = read_tum(data / "kitti_01/reference.tum")[1]
     led, alone = (
