@@ -42,6 +42,7 @@ class Timed(NamedTuple):
 
     result: MapResult
     seconds: float
+    refining: float  # of those, with the last loops
 
 
 def mapped(scans: Iterable[Scan], loop_closure: bool) -> Timed:
@@ -53,8 +54,9 @@ def mapped(scans: Iterable[Scan], loop_closure: bool) -> Timed:
         with suppress(ScanError):
             mapper.add(scan)
         asked = time.thread_time()
-    result = mapper.finish()
-    return Timed(result, time.process_time() - began - making)
+    moments = [time.process_time()]
+    result = mapper.finish(progress=lambda share: moments.append(time.process_time()))
+    return Timed(result, time.process_time() - began - making, moments[-1] - moments[0])
 
 
 def without_and_with(scans: list[Scan]) -> list[Timed]:
@@ -124,37 +126,39 @@ def compare(name: str, errors: tuple[float, float, float], without: Timed, close
     row(name, *map(length, errors), len(closed.result.loops), f"{ratio:.2f}", met(is_met))
 
 
-def drive(laps: int, metres: float) -> tuple[float, float, float]:
-    """Seconds, peak megabytes with saving, and ATE of laps round a block. For a fresh process."""
+def drive(laps: int, metres: float) -> tuple[float, float, float, float]:
+    """Seconds, those of refining, peak megabytes with saving, and ATE. For a fresh process."""
     warm_up(everything=True)
     run = scenarios.outdoor_loop(laps, metres)
-    result, seconds = mapped(run.scans(), loop_closure=True)
+    result, seconds, refining = mapped(run.scans(), loop_closure=True)
     with tempfile.TemporaryDirectory() as folder:
         save_run(Path(folder), result, Parameters(), RunFacts("a drive", "base_link"))
     path = result.trajectory
-    return seconds, peak_megabytes(), metrics.ate(path.poses, run.truth(path.stamps))
+    return seconds, refining, peak_megabytes(), metrics.ate(path.poses, run.truth(path.stamps))
 
 
 def growth(metres: float) -> None:
     """Ten laps, and a route ten times as long, beside one lap."""
-    heading("Drive", "ATE", "Time", "Ratio", "Peak memory", "Ratio", "Met")
+    heading("Drive", "ATE", "Time", "Ratio", "Refining", "Ratio", "Peak memory", "Ratio", "Met")
     base = None
     for laps, lap, memory_bar in (
         (1, metres, 1),
         (10, metres, MEMORY_BAR),
         (1, 10 * metres, np.inf),
     ):
-        seconds, memory, error = afresh(drive, laps, lap)
-        base = base or (seconds, memory)
-        slower, larger = seconds / base[0], memory / base[1]
+        seconds, refining, memory, error = afresh(drive, laps, lap)
+        base = base or (seconds, refining, memory)
+        slower, longer, larger = np.divide((seconds, refining, memory), base)
         row(
             f"{laps} x {lap:g} m",
             length(error),
             f"{seconds:.1f} s",
             f"{slower:.1f}",
+            f"{refining:.1f} s",
+            f"{longer:.1f}",
             f"{memory:.0f} MB",
             f"{larger:.2f}",
-            met(slower <= TIME_BAR and larger <= memory_bar),
+            met(max(slower, longer) <= TIME_BAR and larger <= memory_bar),
         )
 
 

@@ -30,14 +30,13 @@ from mbga_ros.records import GOOD
 
 # Model-labelled, from pictures of the maps. All others are sound.
 FAULTY = {
-    "rplidar_only": "its walls are doubled",
     "turtlebot3_lifted": "the room is there twice",
     "turtlebot3_scans_only": "it slides along its one wall",
     "kidnapped": "it was carried during a gap, along alcoves that look alike",
 }
 SOUND = [name for name in RECORDED if name not in FAULTY]
 HALVES = {"first": SOUND[::2], "second": SOUND[1::2]}
-EVIDENCES = sorted({3.0, 3.5, 4.0, 5.0, 5.5, 6.0, EVIDENCE})
+EVIDENCES = sorted({2.5, 3.0, 4.0, 4.5, 5.0, 6.0, EVIDENCE})
 _MOMENTS = 0.3, 0.5, 0.7  # of the keyframes
 _LEAST_LOOP = 30.0  # metres
 _NEAR = 2  # keyframes by which a kink's time may be missed

@@ -10,7 +10,7 @@ from mbga_ros.maps.keyframes import Keyframe
 from mbga_ros.maps.lengths import SUBMAP
 from mbga_ros.records import BAD, CHECK, GOOD, Finding, StretchError
 
-EVIDENCE = 4.5  # deviations; benchmarks/verdicts.py tries others
+EVIDENCE = 3.5  # deviations; benchmarks/verdicts.py tries others
 _ERROR = 0.2, 4.0  # metres, or voxels if that is less: walls so far apart are doubled
 _KINK = math.radians(2)  # it costs little nearby, but turns all that follows
 _CONFLICT = 0.35  # doors, people and furniture stay below it

@@ -7,6 +7,7 @@ import json
 import re
 from contextlib import closing
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -153,6 +154,16 @@ def test_walls_are_single_where_two_routes_only_meet(mapped):
 def test_lines_on_sloping_ground_do_not_tear_the_path_off_its_wheels(mapped):
     doubts = [each for each in mapped("freiburg_clinic")[1]["findings"] if each["grade"] != "good"]
     assert not {each["kind"] for each in doubts} & {"jump", "wheels"}
+
+
+def test_after_a_brief_loss_a_poor_fit_does_not_overrule_the_wheels(data):
+    """The last of these scans see little but sloping ground."""
+    with closing(open_recording(data / "freiburg_clinic/bag", [], Parameters())) as recording:
+        scans = list(islice(recording.scans(), 2612, 2712))
+    with closing(Mapper(loop_closure=False)) as mapper:
+        poses = np.array([mapper.add(scan).pose for scan in scans])
+    steps = metrics.step_errors(poses, np.array([scan.wheels for scan in scans]))
+    assert np.degrees(np.abs(steps[:, 5])).max() < 8
 
 
 def test_a_real_imu_makes_each_step_surer(data, mapped):
