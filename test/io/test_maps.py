@@ -101,6 +101,11 @@ def test_arrays_that_a_later_release_adds_are_ignored(file):
     ("member", "edit", "message"),
     [
         ("manifest.json", lambda d: d.replace(b'"version": 1', b'"version": 2'), "Upgrade"),
+        (
+            "manifest.json",
+            lambda d: d.replace(b'ections": {', b'ections": {"/scan": {}'),
+            "damaged",
+        ),
         ("manifest.json", lambda d: None, "not a map of ours"),
         ("manifest.json", lambda d: b"[" * 100_000, "damaged"),
         ("edges/pose.npy", lambda d: None, "edges/pose is missing"),
