@@ -26,8 +26,8 @@ _WIDE_ROUNDS, _FINE_ROUNDS, _LAST_ROUNDS = 7, 3, 2  # the last are averaged, sin
 # Where only some of a scan's surfels, or a small share of them, face a way, as in a corridor, they
 # may be noise or a person. Along that way its step is kept, to so many voxels.
 _SOME, _FEW, _KEPT = 4, 0.05, 0.01
-# Deviations beyond which a step gives way, by Cauchy's loss: it has slipped. But no more than any
-# wheels dispute it, since the lines that a planar scanner draws on a slope look just like a slip.
+# Deviations beyond which a step gives way, by Cauchy's loss: it has slipped. Any wheels say by how
+# much, since to the scans the lines that a planar scanner draws on a slope look just like a slip.
 _YIELD = 3.0
 # Over long distances the submaps' alignment is the better one. So each scan is held where that put
 # it, unless it turns out to be far off: to so many voxels in the last round, and in the first.
@@ -143,7 +143,8 @@ class _Chain:
     def system(self, changes: np.ndarray, width: float) -> _Tridiagonal:
         """`width` goes from 1 in the first round to 0."""
         scale, carry, back = self._scale, self._carry, self._carry.transpose(0, 2, 1)
-        strains = np.fmin(self._strains(changes[1:] - _each(carry, changes[:-1])), self._disputes)
+        own = self._strains(changes[1:] - _each(carry, changes[:-1]))
+        strains = np.where(np.isnan(self._disputes), own, self._disputes)
         held = self._stiffness / (1 + strains)[:, None, None] + self._kept
         leeway = _ANCHOR**2 + (_LOOSEST_ANCHOR * width**2) ** 2
         anchors = leeway / (leeway + changes**2 @ scale**2) ** 2  # Geman and McClure's loss
