@@ -84,12 +84,12 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCand
     """The place among `olds` that `new` is most like, if it can be any."""
     found: list[tuple[LoopCandidate, np.ndarray]] = []
 
-    def has_fitted(old: int, guess: np.ndarray) -> bool:
+    def try_from(old: int, guess: np.ndarray) -> None:
         match = aligned(olds[old], new, guess, 2 * _PLACEMENT_ERROR)
-        fits = match.strength >= _RIVAL_STRENGTH
-        if fits := fits and (agrees(match) or match.conflict <= _MOST_CONFLICT):
+        if match.strength >= _RIVAL_STRENGTH and (
+            agrees(match) or match.conflict <= _MOST_CONFLICT
+        ):
             found.append((LoopCandidate(old, match), belief.poses[old] @ match.pose))
-        return fits
 
     guesses = sorted(_guesses(new, olds, belief), key=lambda guess: -guess[0])
     tried: list[np.ndarray] = []
@@ -99,11 +99,11 @@ def recognise(new: Shape, olds: Mapping[int, Shape], belief: Belief) -> LoopCand
         start = belief.poses[old] @ guess
         if all(belief.apart(start, pose) >= SAME for pose in tried + [end for _, end in found]):
             tried.append(start)
-            has_fitted(old, guess)
+            try_from(old, guess)
     # Where two routes only meet, their plans are unlike, but the odometry may still be about right.
-    for old in [] if found else [old for old in belief.beside() if old in olds][:_NEAREST]:
-        if has_fitted(old, belief.expected(old)):
-            break
+    for old in [old for old in belief.beside() if old in olds][:_NEAREST]:
+        if not found:
+            try_from(old, belief.expected(old))
     # To fit a recent submap where it was expected says nothing against closing a longer loop.
     loosest = max((belief.shifts[candidate.old] for candidate, _ in found), default=0.0)
     found = [

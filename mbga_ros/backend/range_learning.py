@@ -26,7 +26,7 @@ _ALIKE = 1 / 3  # the difference of two corrections over their sum; as if one we
 
 
 class _Sample(NamedTuple):
-    """Some of one scanner's scans, in its own frame."""
+    """Some of one scanner's scans."""
 
     surfels: Surfels  # in the base frame
     path: Path
@@ -43,9 +43,9 @@ def range_correction(
     surfels: Surfels, path: Path, mounts: np.ndarray, own: np.ndarray, voxel: float
 ) -> RangeCorrection | None:
     """Of the scanner that took the path's scans at the rows `own`, if one clearly pays."""
-    parts = [each[:_LONGEST] for each in np.array_split(own, _STRETCHES)]
     if len(own) < _STRETCHES:
         return None
+    parts = [each[:_LONGEST] for each in np.array_split(own, _STRETCHES)]
     taught, tried = (_sample(surfels, path, mounts, parts[k::2]) for k in (0, 1))
     if min(len(taught.surfels.scan), len(tried.surfels.scan)) < _FEWEST:
         return None

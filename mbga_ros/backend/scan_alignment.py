@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.transform import Rotation
 
+from mbga_ros.backend.refinement import Progress, unwatched
 from mbga_ros.backend.scan_surfels import Surfels, carried, with_map_frame
 from mbga_ros.backend.shared_planes import Planes, free_parts, planes_of, yielding
 from mbga_ros.core.poses import twist_scale
@@ -84,7 +85,7 @@ def followed(path: Path, rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
 def aligned(
     surfels: Surfels,
     path: Path,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Progress = unwatched,
     warp: Warp | None = None,
 ) -> Alignment:
     """Move each pose of the path, whose rows are the surfels' scans."""

@@ -137,6 +137,7 @@ def _refilled(
         submaps, contents=dict(sorted((submaps.contents | parts).items())), guests=guests
     )
     for index in sorted(parts.keys() - submaps.contents.keys()):
-        for host in [each for each in submaps.crowd(index) if each < index][:1]:
+        older = (each for each in submaps.crowd(index) if each < index)
+        if (host := next(older, None)) is not None:
             result = result.merged(host, index, inverse(result.poses[host]) @ result.poses[index])
     return result
